@@ -1,0 +1,21 @@
+"""The sections of the speed benchmark. Each takes the run's settings and yields tables."""
+
+from bench.sections import calls, iterations, scaling, sharded, solves, training
+
+SECTIONS = {
+    "batches": solves.batches,
+    "single": solves.single,
+    "dense": iterations.dense,
+    "lbfgs": iterations.lbfgs,
+    "first-call": calls.first_call,
+    "eager": calls.eager,
+    "million": solves.million,
+    "bounded": solves.bounded,
+    "growth": scaling.growth,
+    "memory": scaling.memory,
+    "stragglers": scaling.stragglers,
+    "sharded": sharded.sharded,
+    "cholesky": iterations.cholesky,
+    "pinn": training.pinn,
+    "optax": training.optax_evaluations,
+}

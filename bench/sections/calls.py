@@ -1,0 +1,46 @@
+"""What a call costs beyond the solve: the first compilation, and calls outside ``jit``."""
+
+from functools import partial
+
+import jax
+
+from bench import accuracy, problems, programs, race, timing
+from bench.race import enter
+from bench.report import Table, duration
+
+# Seconds of compilation that each solver gets for its samples.
+COMPILE_ALLOWANCE = 2.0
+
+
+def _compile_afresh(solver, problem):
+    jax.clear_caches()
+    programs.build(solver, problem, "jit")
+
+
+def first_call(settings):
+    """Tracing and compiling, for Rosenbrock and the physics-informed network."""
+    for problem in (problems.rosenbrock(10), problems.poisson_network(2000)):
+        ours, peers = enter("jaxqn-lbfgs", "jaxqn-bfgs"), enter("optax-lbfgs")
+        entries = ours + peers
+        for entry in entries:
+            with entry.surviving():
+                entry.call = partial(_compile_afresh, entry.solver, problem)
+                entry.call()
+        race.time_entries(entries, settings.size(COMPILE_ALLOWANCE, timing.SHORTEST_SAMPLE))
+        title = f"First call, {problem.name}"
+        caption = "JAX's caches are cleared before each sample. The ratio is that of our slower."
+        rows = race.rows(entries, lambda entry: {"trace and compile": duration(entry.seconds)})
+        slower = max(ours, key=lambda entry: entry.seconds or 0)
+        yield Table(title, caption, rows, race.ratio(title, [slower], peers, 1.3))
+
+
+def eager(settings):
+    """Repeated calls outside jit at n = 2, with new data each time."""
+    goal = accuracy.near_minimum(settings.dtype)
+    problem = problems.logistic_fits(2, n=2)
+    ours, peers = enter("jaxqn-bfgs", schedule="Python"), enter("jax-scipy-bfgs", schedule="Python")
+    entries = ours + enter("jaxqn-bfgs", schedule="Python", defaults=True) + peers
+    race.to_goal(entries, problem, goal, settings.dtype)
+    title = f"{problem.count} calls outside jit, each a new logistic fit with n = 2"
+    ratios = race.ratio("Repeated call outside jit, n = 2", ours, peers, 30)
+    yield race.goal_table(title, entries, goal, ratios)
