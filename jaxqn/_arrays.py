@@ -1,0 +1,71 @@
+"""Products, norms and selections, written once so that they suit every platform."""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def dot(a: Array, b: Array) -> Array:
+    """The inner product. Unlike `jnp.dot`, a sum is exact on TPU and accepts sharded vectors."""
+    return jnp.sum(a * b)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A matrix product at full precision; accelerators round the factors by default."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def outer(a: Array, b: Array) -> Array:
+    """The matrix abᵀ."""
+    return a[:, None] * b[None, :]
+
+
+def largest(v: Array) -> Array:
+    """The largest magnitude in `v`: a norm that cannot overflow."""
+    return jnp.max(jnp.abs(v))
+
+
+def norm(v: Array) -> Array:
+    """The Euclidean norm, safe where vᵀv would overflow or underflow."""
+    size = largest(v)
+    unit = divide(v, size)
+    return size * jnp.sqrt(dot(unit, unit))
+
+
+def divide(a: Array | float, b: Array) -> Array:
+    """a / b, or `a` where b is zero: for quotients that are then unused but must not be NaN."""
+    return a / jnp.where(b == 0, 1, b)
+
+
+def diagonal_matrix(diagonal: Array) -> Array:
+    """Like `jnp.diag`, as one selection that fuses with its consumer."""
+    return jnp.where(jnp.eye(diagonal.size, dtype=bool), diagonal[None, :], 0)
+
+
+def epsilon(like: Array) -> float:
+    """The relative spacing of numbers in the dtype of `like`."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees of one structure. Leaves that they share cost nothing."""
+    return jax.tree.map(
+        lambda a, b: a if a is b else lax.select(condition, a, b), if_true, if_false
+    )
+
+
+def row_products(rows: Array, v: Array) -> Array:
+    """The inner product of each row with v, which may be sharded as the rows are."""
+    sharding = jax.typeof(v).sharding
+    replicated = sharding.update(spec=jax.P()) if any(sharding.spec) else None
+    return jnp.matmul(rows, v, precision=lax.Precision.HIGHEST, out_sharding=replicated)
+
+
+def store_row(rows: Array, slot: Array, new: Array, now: Array) -> Array:
+    """Overwrite one row in place, if `now`."""
+    old = lax.dynamic_index_in_dim(rows, slot, keepdims=False)
+    return lax.dynamic_update_index_in_dim(rows, jnp.where(now, new, old), slot, 0)

@@ -1,0 +1,1 @@
+"""Where the core meets JAX: pytrees, tracing, batching and derivatives."""

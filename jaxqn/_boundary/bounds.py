@@ -1,0 +1,79 @@
+"""The `bounds` option, checked and flattened."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqn._boundary.layout import Layout, Split, list_as_array
+from jaxqn._core.box import Box, Unconstrained
+
+_FORM = "bounds must be (lower, upper), each None, a scalar, or a pytree like x0"
+
+
+def as_region(bounds: Any, x: Split) -> Unconstrained:
+    """The region that `bounds` describes."""
+    if bounds is None:
+        return Unconstrained()
+    single = jax.tree_util.treedef_is_leaf(x.structure)
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2 or (single and _are_pairs(bounds)):
+        raise ValueError(
+            f"{_FORM}, but got {bounds!r:.80}. For SciPy's list of (min, max) pairs, use "
+            "jaxqn.scipy.minimize."
+        )
+    if bounds[0] is None and bounds[1] is None:
+        return Unconstrained()
+    layout = Layout.of(x)
+    if layout.is_complex:
+        raise TypeError("bounds need a real x0. Split it into real and imaginary parts.")
+
+    lower, upper = _per_unknown(bounds[0], -np.inf, x), _per_unknown(bounds[1], np.inf, x)
+    for low, high in zip(lower, upper, strict=True):
+        traced = isinstance(low, jax.core.Tracer) or isinstance(high, jax.core.Tracer)
+        if not traced and not np.all(np.asarray(low) <= np.asarray(high)):
+            raise ValueError(
+                "bounds need lower <= upper, with no NaN, in every entry. The order is "
+                "(lower, upper), and None or inf leaves a side open."
+            )
+    return Box(*(_flatten(layout, side, layout.unknowns(x)) for side in (lower, upper)))
+
+
+def _are_pairs(bounds: Any) -> bool:
+    """For two unknowns, SciPy's form would otherwise be silently misread."""
+    return isinstance(bounds, list) and all(isinstance(b, tuple) and len(b) == 2 for b in bounds)
+
+
+def _per_unknown(bound: Any, open_side: float, x: Split) -> list[Any]:
+    """One side of the bounds, as a value for each floating leaf of x."""
+    layout = Layout.of(x)
+    if jax.tree_util.treedef_is_leaf(x.structure) and isinstance(bound, tuple | list):
+        bound = list_as_array([open_side if entry is None else entry for entry in bound])
+    values: list[Any] = []
+
+    def spread(value: Any, subtree: Any) -> None:
+        values.extend([open_side if value is None else value] * len(jax.tree.leaves(subtree)))
+
+    try:
+        jax.tree.map(spread, bound, x.tree, is_leaf=lambda node: node is None)
+    except ValueError as error:
+        raise ValueError(f"{_FORM}, but one side does not match the structure of x0.") from error
+    values = [values[i] for i in layout.positions]
+    for value, shape in zip(values, layout.shapes, strict=True):
+        own = np.shape(value)
+        if len(own) > len(shape) or any(
+            a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)
+        ):
+            raise ValueError(f"{_FORM}, but a bound of shape {own} meets a leaf of shape {shape}.")
+    return values
+
+
+@jax.jit(static_argnums=0)
+def _flatten(layout: Layout, values: list[Any], unknowns: list[Any]) -> jax.Array:
+    # Rounding a bound to its leaf's dtype lets the leaf sit exactly on it.
+    return layout.flatten(
+        [
+            jnp.zeros_like(leaf) + jnp.broadcast_to(jnp.asarray(value, dtype), jnp.shape(leaf))
+            for value, leaf, dtype in zip(values, unknowns, layout.dtypes, strict=True)
+        ]
+    )

@@ -1,0 +1,161 @@
+"""Between the user's pytree and the core's flat real vector."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def is_array(leaf: Any) -> bool:
+    """Whether `leaf` is a JAX or NumPy array of numbers."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind not in "OSUMm"
+    return isinstance(leaf, Array)
+
+
+def is_traceable(leaf: Any) -> bool:
+    """Whether `leaf` is an array or a Python float, which are traced. Other leaves are static."""
+    return is_array(leaf) or isinstance(leaf, float | complex)
+
+
+def _is_floating(leaf: Any) -> bool:
+    return is_traceable(leaf) and jnp.issubdtype(getattr(leaf, "dtype", float), jnp.inexact)
+
+
+def _is_integer(leaf: Any) -> bool:
+    return isinstance(leaf, int) or (is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.integer))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Split:
+    """Any pytree as a pytree of arrays: its other leaves are set aside as static metadata."""
+
+    arrays: list[Any]  # None in the place of a static leaf
+    structure: Any = dataclasses.field(metadata={"static": True})
+    static: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
+
+    @staticmethod
+    def of(tree: Any) -> "Split":
+        leaves, structure = jax.tree.flatten(tree)
+        arrays = [leaf if is_traceable(leaf) else None for leaf in leaves]
+        return Split(arrays, structure, tuple(None if is_traceable(v) else v for v in leaves))
+
+    @property
+    def tree(self) -> Any:
+        leaves = [a if s is None else s for a, s in zip(self.arrays, self.static, strict=True)]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def list_as_array(value: Any) -> Any:
+    """A list of numbers, or of equal such lists, as an array. Anything else is returned as it is."""
+
+    def shape(item: Any) -> tuple[int, ...] | None:
+        if isinstance(item, list):
+            shapes = {shape(entry) for entry in item}
+            inner = shapes.pop() if len(shapes) == 1 else None
+            return None if inner is None else (len(item), *inner)
+        return () if (_is_floating(item) or _is_integer(item)) and np.ndim(item) == 0 else None
+
+    if not isinstance(value, list) or shape(value) is None:
+        return value
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.asarray(value)
+
+
+def as_start(x0: Any) -> Split:
+    """Check x0, and give a list or an integer start its usual meaning."""
+    x0 = list_as_array(x0)
+    if not any(map(_is_floating, jax.tree.leaves(x0))):
+        x0 = jax.tree.map(lambda v: jnp.asarray(v, float) if _is_integer(v) else v, x0)
+    if not any(_is_floating(leaf) and np.size(leaf) for leaf in jax.tree.leaves(x0)):
+        raise (ValueError if is_array(x0) or not jax.tree.leaves(x0) else TypeError)(
+            f"x0 is empty or holds no numbers: got {x0!r:.80}. Pass a number, a non-empty array, "
+            "or a pytree with floating-point arrays among its leaves."
+        )
+    return Split.of(x0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Where the floating leaves of a pytree, its unknowns, lie in the flat vector.
+
+    They follow each other in the order of `jax.tree.leaves`, each in C order. A complex leaf is
+    its real parts, then its imaginary parts.
+    """
+
+    positions: tuple[int, ...]  # among the leaves of the tree
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[np.dtype, ...]
+
+    @staticmethod
+    def of(tree: Split) -> "Layout":
+        found = {i: leaf for i, leaf in enumerate(tree.arrays) if _is_floating(leaf)}
+        shapes = tuple(np.shape(leaf) for leaf in found.values())
+        return Layout(tuple(found), shapes, tuple(jnp.result_type(v) for v in found.values()))
+
+    @property
+    def dtype(self) -> np.dtype:
+        """What the solver computes in: the widest real dtype present, and at least float32."""
+        wide = any(jnp.finfo(dtype).bits > 32 for dtype in self.dtypes)
+        return np.dtype(np.float64 if wide else np.float32)
+
+    @property
+    def eps(self) -> float:
+        """The relative spacing of the coarsest leaf."""
+        return max(float(jnp.finfo(dtype).eps) for dtype in self.dtypes)
+
+    @property
+    def is_complex(self) -> bool:
+        return any(dtype.kind == "c" for dtype in self.dtypes)
+
+    @property
+    def size(self) -> int:
+        return sum(self._sizes())
+
+    def _sizes(self) -> list[int]:
+        pairs = zip(self.shapes, self.dtypes, strict=True)
+        return [math.prod(shape) * (2 if dtype.kind == "c" else 1) for shape, dtype in pairs]
+
+    def unknowns(self, tree: Split) -> list[Any]:
+        """The floating leaves of `tree`."""
+        return [tree.arrays[i] for i in self.positions]
+
+    def fill(self, tree: Split, unknowns: Sequence[Any]) -> Split:
+        """`tree` with new floating leaves."""
+        new = dict(zip(self.positions, unknowns, strict=True))
+        return dataclasses.replace(tree, arrays=[new.get(i, a) for i, a in enumerate(tree.arrays)])
+
+    def only(self, tree: Split, unknowns: Sequence[Any]) -> Split:
+        """A tree like `tree`, with these floating leaves and None for all the others."""
+        blank = [None] * len(tree.arrays)
+        return self.fill(Split(blank, tree.structure, tuple(blank)), unknowns)
+
+    def flatten(self, unknowns: Sequence[Any]) -> Array:
+        parts = []
+        for leaf, dtype in zip(unknowns, self.dtypes, strict=True):
+            parts += [jnp.real(leaf), jnp.imag(leaf)] if dtype.kind == "c" else [leaf]
+        return lax.concatenate([jnp.asarray(part, self.dtype).ravel() for part in parts], 0)
+
+    def unflatten(self, flat: Array) -> list[Array]:
+        """The inverse of `flatten`. Leading axes of `flat` lead every leaf."""
+        sizes = self._sizes()
+        parts = lax.split(flat, sizes, axis=flat.ndim - 1) if len(sizes) > 1 else [flat]
+        leaves = []
+        for part, shape, dtype in zip(parts, self.shapes, self.dtypes, strict=True):
+            if dtype.kind == "c":
+                part = lax.complex(*jnp.split(part, 2, axis=-1))
+            leaves.append(part.astype(dtype).reshape(*flat.shape[:-1], *shape))
+        return leaves
+
+    def round(self, flat: Array) -> Array:
+        """The nearest vector that the leaves can hold."""
+        if self.eps == jnp.finfo(self.dtype).eps:
+            return flat
+        # The barrier keeps the compiler from cancelling the two conversions.
+        return self.flatten(lax.optimization_barrier(self.unflatten(flat)))

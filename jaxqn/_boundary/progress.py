@@ -1,0 +1,62 @@
+"""A progress bar on standard error, driven from inside compiled code."""
+
+import dataclasses
+import sys
+import time
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxqn._status import describe
+
+WIDTH = 20
+SECONDS_BETWEEN_DRAWS = 0.1
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ProgressBar:
+    """One line, redrawn: the share of `maxiter` used, the value and the gradient's norm."""
+
+    maxiter: Array
+
+    def __call__(self, nit: Array, fun: Array, grad_norm: Array) -> None:
+        jax.debug.callback(_redraw, self.maxiter, nit, fun, grad_norm)
+
+    def close(self, nit: Array, fun: Array, grad_norm: Array, status: Array) -> None:
+        """Draw the last line. A batch gets one, for its worst entries."""
+        _close(self.maxiter, nit, fun, grad_norm, status)
+
+
+@jax.custom_batching.custom_vmap
+def _close(*values: Array) -> tuple[()]:
+    jax.debug.callback(_finish, *values)
+    return ()
+
+
+@_close.def_vmap
+def _close_batch(size: int, batched: Any, *values: Array) -> tuple[tuple[()], tuple[()]]:
+    return (_close(*values) if size else ()), ()
+
+
+def _line(*values: Any) -> str:
+    maxiter, nit, fun, grad_norm = map(np.max, values)
+    bar = "#" * int(WIDTH * (nit / max(maxiter, 1)))
+    return f"\r[{bar:<{WIDTH}}] iteration {nit}/{maxiter}  f = {fun: .6e}  |grad| = {grad_norm:.2e}"
+
+
+_last_draw = -np.inf
+
+
+def _redraw(*values: Any) -> None:
+    global _last_draw
+    if time.monotonic() - _last_draw >= SECONDS_BETWEEN_DRAWS:
+        _last_draw = time.monotonic()
+        print(_line(*map(np.asarray, values)), end="", file=sys.stderr, flush=True)
+
+
+def _finish(*values: Any) -> None:
+    *numbers, status = map(np.asarray, values)
+    print(_line(*numbers), describe(status), sep="  ", file=sys.stderr, flush=True)

@@ -1,0 +1,1 @@
+"""The numerical core. It sees flat real vectors, and knows no pytree, option or method by name."""

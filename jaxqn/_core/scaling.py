@@ -1,0 +1,68 @@
+"""The units of a problem, read from x, f and the gradient, so that nothing depends on them."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._arrays import divide, dot, largest
+
+# An entry gets a scale of its own only if it is this many times smaller than the largest.
+SPREAD = 10.0
+# Evaluating f is assumed to lose this many roundings.
+ROUNDINGS = 100.0
+# A step may move x by its own size, or by this many times the step before.
+STEP_GROWTH = 4.0
+
+
+def typical_size(x: Array, fun: Array, grad: Array) -> Array:
+    """For each entry of x, the size of a large move.
+
+    An entry that is small because of its units has a gradient that is large to match. One that
+    is small by accident has not, and shares the scale of the largest entry.
+    """
+    size = largest(x)
+    # The move that changes f as much as doubling an average entry does.
+    telling = jnp.where(grad == 0, size, divide(jnp.mean(jnp.abs(grad * x)), jnp.abs(grad)))
+    own = jnp.minimum(size, SPREAD * jnp.maximum(jnp.abs(x), telling))
+    # At the origin, the only length on offer is the distance at which f would vanish.
+    to_zero = divide(jnp.abs(fun), largest(grad))
+    shared = jnp.where(size > 0, size, jnp.where(to_zero > 0, jnp.minimum(to_zero, 1), 1))
+    return jnp.where(own > 0, own, shared)
+
+
+def first_diagonal(scale: Array, grad: Array) -> Array:
+    """The diagonal inverse Hessian whose step along -grad moves x by its typical size."""
+    return scale * divide(scale, largest(grad * scale))
+
+
+def reach(x: Array, scale: Array) -> Array:
+    """The size of a large move from x."""
+    return jnp.maximum(jnp.abs(x), scale)
+
+
+def magnitude(x: Array, scale: Array, eps: float) -> Array:
+    """|x|, except that an entry near zero is only asked to be accurate beside the others."""
+    floor = jnp.maximum(eps**0.25 * largest(x / scale), eps)
+    return jnp.maximum(jnp.abs(x), floor * scale)
+
+
+def rounding(eps: float) -> float:
+    """The relative error of a computed f. The square root matters only for 16-bit floats."""
+    return min(ROUNDINGS * eps, eps**0.5)
+
+
+def noise(x: Array, fun: Array, grad: Array, eps: float) -> Array:
+    """How much f can change by rounding: its own, and that of x."""
+    return rounding(eps) * (jnp.abs(fun) + dot(jnp.abs(grad), jnp.abs(x)))
+
+
+def repeat_decrease(decrease: Array, slope: Array) -> Array:
+    """The step length at which a parabola repeats the last decrease, or infinity without one.
+
+    The extra per cent lets the guess pass 1 once convergence is superlinear.
+    """
+    return jnp.where(decrease > 0, 2.02 * divide(decrease, -slope), jnp.inf)
+
+
+def longest_step(length: Array, last_length: Array) -> Array:
+    """The longest first trial along a direction of relative `length`."""
+    return divide(jnp.maximum(1, STEP_GROWTH * last_length), length)

@@ -1,0 +1,107 @@
+"""Methods that keep the inverse Hessian as a matrix, and differ only in its update."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn import _formulas
+from jaxqn._arrays import diagonal_matrix, divide, dot, matmul
+from jaxqn._core.model import Model, Secant
+from jaxqn._core.search import Wolfe
+
+# A model that overestimates the curvature along its own step by more than this is enlarged.
+TOO_STIFF = 2.0
+
+
+class InverseHessian(NamedTuple):
+    """H ≈ ∇²f⁻¹."""
+
+    H: Array
+
+    def hess_inv(self) -> Array:
+        return self.H
+
+
+def initial_matrix(x: Array, hess_inv0: Array | None) -> Array:
+    """`hess_inv0` as a matrix, or the identity."""
+    H = jnp.ones_like(x) if hess_inv0 is None else hess_inv0
+    return diagonal_matrix(H) if H.ndim == 1 else H
+
+
+def enlargement(pair: Secant, yHy: Array | None) -> Array:
+    """The factor by which to enlarge H before an update.
+
+    Updates soon correct an H that is too large, but one that is too small only slowly, so H is
+    never shrunk. Near a solution sᵀBs/yᵀs tends to 1, and the factor is exactly 1. A first guess
+    is raised to the measured scale, yᵀs/yᵀHy, by the callers that know yᵀHy.
+    """
+    size = jnp.where(pair.sBs > TOO_STIFF * pair.ys, divide(pair.sBs, pair.ys), 1)
+    if yHy is not None:
+        size = jnp.where(pair.first, jnp.maximum(1, divide(pair.ys, yHy)), size)
+    return jnp.where(pair.ys > 0, size, 1)
+
+
+class InverseModel(Model):
+    """A model whose direction is -Hg."""
+
+    def init(self, x: Array, hess_inv0: Array | None) -> InverseHessian:
+        return InverseHessian(initial_matrix(x, hess_inv0))
+
+    def restart(self, curvature: InverseHessian, diagonal: Array, now: Array) -> InverseHessian:
+        return InverseHessian(jnp.where(now, diagonal_matrix(diagonal), curvature.H))
+
+    def direction(self, curvature: InverseHessian, grad: Array) -> Array:
+        return -matmul(curvature.H, grad)
+
+
+class SecantModel(InverseModel):
+    """A model that updates H from each pair."""
+
+    @abc.abstractmethod
+    def formula(self, H: Array, pair: Secant, Hy: Array, size: Array | float) -> Array:
+        """The update of size·H."""
+
+    def update(
+        self, curvature: InverseHessian, pair: Secant, x: Array, resize: bool
+    ) -> InverseHessian:
+        H = curvature.H
+        Hy = matmul(H, pair.y)
+        size = enlargement(pair, dot(pair.y, Hy)) if resize else 1.0
+        return InverseHessian(jnp.where(pair.usable, self.formula(H, pair, Hy, size), H))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Bfgs(SecantModel):
+    """BFGS."""
+
+    def formula(self, H: Array, pair: Secant, Hy: Array, size: Array | float) -> Array:
+        return _formulas.scaled_family(H, pair.s, pair.y, Hy, size)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Dfp(SecantModel):
+    """DFP, which corrects a poor H slowly unless its line searches are nearly exact."""
+
+    default_search = Wolfe(1e-4, 0.1)
+
+    def formula(self, H: Array, pair: Secant, Hy: Array, size: Array | float) -> Array:
+        return _formulas.scaled_family(H, pair.s, pair.y, Hy, size, phi=0)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Custom(SecantModel):
+    """The user's `update(H, s, y)`."""
+
+    rule: Callable[[Array, Array, Array], Array]
+
+    def formula(self, H: Array, pair: Secant, Hy: Array, size: Array | float) -> Array:
+        updated = self.rule(size * H, pair.s, pair.y)
+        return jnp.where(jnp.all(jnp.isfinite(updated)), updated, H)

@@ -1,0 +1,140 @@
+"""L-BFGS, in a compact form that streams through its history and never copies it.
+
+The two loops of the usual recursion are triangular solves with Rᵢⱼ = sᵢᵀyⱼ/sⱼᵀyⱼ, for pair i no
+newer than pair j. Keeping R⁻¹ turns them into small products. Dropping the oldest pair only
+clears its row and column of R⁻¹, so the pairs stay where they are in a ring.
+"""
+
+import dataclasses
+import operator
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._arrays import divide, dot, matmul, row_products, select, store_row
+from jaxqn._core.model import Model, Secant
+from jaxqn._models.dense import enlargement
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class LimitedInverseHessian:
+    """The inverse Hessian of `lbfgs`: `H @ v` takes O(mn) time, and `H.todense()` is the matrix."""
+
+    S: Array  # the steps, as rows
+    Y: Array  # the changes in gradient, each divided by its yᵀs
+    rho: Array  # 1/yᵀs
+    R_inv: Array
+    initial: Array  # H₀ is gamma times this diagonal or matrix
+    gamma: Array
+    slot: Array  # where the next pair goes
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the matrix that this stands for."""
+        *batch, _, n = self.S.shape
+        return (*batch, n, n)
+
+    def __matmul__(self, v: Array) -> Array:
+        """H @ v for a vector or a matrix v. A batch of operators applies each to the same v."""
+        v = jnp.asarray(v, self.S.dtype)
+        if self.gamma.ndim:
+            return jax.vmap(operator.matmul, (0, None))(self, v)
+        if v.ndim not in (1, 2) or len(v) != self.shape[-1]:
+            raise ValueError(
+                f"hess_inv has shape {self.shape} and cannot multiply an array of shape {v.shape}. "
+                "Pass a vector or matrix over the flattened x."
+            )
+        return self._apply(v) if v.ndim == 1 else jax.vmap(self._apply, 1, 1)(v)
+
+    def todense(self) -> Array:
+        """The n-by-n matrix."""
+        return self @ jnp.eye(self.shape[-1], dtype=self.S.dtype)
+
+    def hess_inv(self) -> "LimitedInverseHessian":
+        return self
+
+    def _apply_initial(self, v: Array) -> Array:
+        return self.initial * v if self.initial.ndim == 1 else matmul(self.initial, v)
+
+    def _apply(self, v: Array) -> Array:
+        a = matmul(self.R_inv, row_products(self.S, v))
+        r = self.gamma * self._apply_initial(v - matmul(a, self.Y))
+        b = matmul(self.rho * a - row_products(self.Y, r), self.R_inv)
+        return r + matmul(b, self.S)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Lbfgs(Model):
+    """BFGS from the last `memory` pairs."""
+
+    memory: int = dataclasses.field(default=10, metadata={"static": True})
+
+    dense = False
+
+    def init(self, x: Array, hess_inv0: Array | None) -> LimitedInverseHessian:
+        m = self.memory
+        rows = lax.broadcast(jnp.zeros_like(x), (m,))  # sharded like x
+        return LimitedInverseHessian(
+            S=rows,
+            Y=rows,
+            rho=jnp.zeros(m, x.dtype),
+            R_inv=jnp.zeros((m, m), x.dtype),
+            initial=jnp.ones_like(x) if hess_inv0 is None else hess_inv0,
+            gamma=jnp.ones((), x.dtype),
+            slot=jnp.int32(0),
+        )
+
+    def restart(
+        self, curvature: LimitedInverseHessian, diagonal: Array, now: Array
+    ) -> LimitedInverseHessian:
+        H = curvature
+        # With R⁻¹ cleared, the pairs count for nothing, and need not be erased.
+        cleared = dataclasses.replace(
+            H,
+            R_inv=jnp.zeros_like(H.R_inv),
+            initial=diagonal if H.initial.ndim == 1 else jnp.diag(diagonal),
+            gamma=jnp.ones_like(H.gamma),
+        )
+        return select(now, cleared, H)
+
+    def update(
+        self, curvature: LimitedInverseHessian, pair: Secant, x: Array, resize: bool
+    ) -> LimitedInverseHessian:
+        H = curvature
+        y = divide(pair.y, pair.ys)
+        S, Y = (
+            store_row(rows, H.slot, new, pair.usable) for rows, new in [(H.S, pair.s), (H.Y, y)]
+        )
+        is_new = jnp.arange(self.memory, dtype=jnp.int32) == H.slot
+        kept = jnp.where(is_new[:, None] | is_new[None, :], 0, H.R_inv)
+        column = jnp.where(is_new, 1, -matmul(kept, row_products(S, y)))
+
+        gamma = H.gamma
+        if resize:
+            measured = divide(1, dot(y, H._apply_initial(pair.y)))  # yᵀs/yᵀH₀y
+            gamma = measured
+            if x.size <= self.memory:
+                # The pairs can span the space, so H₀ only acts where they have not yet been, and
+                # there a generous one explores faster, as in dense BFGS.
+                generous = jnp.maximum(measured, H.gamma * enlargement(pair, None))
+                gamma = jnp.where(pair.first, measured, generous)
+
+        H = dataclasses.replace(H, S=S, Y=Y)
+        updated = dataclasses.replace(
+            H,
+            rho=jnp.where(is_new, divide(1, pair.ys), H.rho),
+            R_inv=jnp.where(is_new[None, :], column[:, None], kept),
+            gamma=gamma,
+            slot=(H.slot + 1) % self.memory,
+        )
+        return select(pair.usable, updated, H)
+
+    def direction(self, curvature: LimitedInverseHessian, grad: Array) -> Array:
+        return -curvature._apply(grad)
+
+    def first_trial(self, guess: Array) -> Array:
+        # H₀ is rescaled at every step, which does the work of the guess.
+        return jnp.ones_like(guess)

@@ -1,0 +1,55 @@
+"""Newton's method, with the exact Hessian made positive definite."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._arrays import epsilon, largest, matmul, outer
+from jaxqn._core.protocol import Point
+from jaxqn._core.model import Secant
+from jaxqn._models.dense import InverseHessian, InverseModel
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Newton(InverseModel):
+    """Each eigenvalue is replaced by its magnitude, and kept clear of zero.
+
+    Steps therefore lead away from saddles. Where the Hessian is zero or not finite, the last H
+    stays in use.
+    """
+
+    evaluate: Callable[[Array], Point]
+
+    definite = False
+    self_starting = True
+    refuses = ("bounds", "hess_inv0")
+
+    def update(
+        self, curvature: InverseHessian, pair: Secant, x: Array, resize: bool
+    ) -> InverseHessian:
+        B = jax.jacfwd(lambda x: self.evaluate(x).grad)(x)
+        usable = jnp.all(jnp.isfinite(B)) & (largest(B) > 0)
+        H = _definite_inverse(jnp.where(usable, B, jnp.eye(x.size, dtype=x.dtype)))
+        return InverseHessian(jnp.where(usable, H, curvature.H))
+
+    def first_trial(self, guess: Array) -> Array:
+        return jnp.ones_like(guess)
+
+    def is_costly(self, n: int) -> bool:
+        return True
+
+
+def _definite_inverse(B: Array) -> Array:
+    size, eps = largest(B), epsilon(B)
+    B = B / size
+    # Equilibrating first keeps the small eigenvalues of a badly scaled problem accurate.
+    rows = jnp.maximum(jnp.abs(jnp.diagonal(B)), jnp.max(B * B, axis=1))
+    scale = jnp.where(rows > 0, rows, 1) ** -0.5
+    values, vectors = jnp.linalg.eigh(B * outer(scale, scale))
+    values = jnp.maximum(jnp.abs(values), eps * largest(values))
+    vectors = scale[:, None] * vectors
+    return matmul(vectors / values[None, :], vectors.T) / size

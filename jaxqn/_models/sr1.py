@@ -1,0 +1,128 @@
+"""The symmetric rank-one update, whose matrix may be indefinite."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn import _formulas
+from jaxqn._arrays import diagonal_matrix, divide, dot, epsilon, largest, matmul, norm, select
+from jaxqn._core.model import Model, Secant
+from jaxqn._core.search import LineSearch
+from jaxqn._models.dense import InverseHessian, SecantModel, initial_matrix
+
+# The trust region is this many times the last step, which the line search has vetted.
+RADIUS_GROWTH = 2.0
+# This bounds an iteration's cost at O(n²).
+MAX_CG_STEPS = 50
+
+
+def sr1(line_search: LineSearch | None) -> Model:
+    """SR1 in a trust region, or along lines if the user chose a search."""
+    return TrustRegionSr1() if line_search is None else LineSearchSr1()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class LineSearchSr1(SecantModel):
+    """Where -Hg points uphill, the model's curvature is negative, and +Hg descends."""
+
+    definite = False
+
+    def formula(self, H: Array, pair: Secant, Hy: Array, size: Array | float) -> Array:
+        return _formulas.sr1_inverse(H, pair.s, pair.y)
+
+    def direction(self, curvature: InverseHessian, grad: Array) -> Array:
+        d = super().direction(curvature, grad)
+        return jnp.where(dot(grad, d) > 0, -d, d)
+
+
+class TrustRegion(NamedTuple):
+    """B ≈ ∇²f, trusted for steps p with ‖p/axes‖ ≤ radius."""
+
+    B: Array
+    axes: Array
+    radius: Array
+
+    def hess_inv(self) -> Array:
+        return jnp.linalg.inv(self.B)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TrustRegionSr1(Model):
+    """Minimise the quadratic model within a trust region, following any negative curvature.
+
+    A poor step is not thrown away and solved for again: the driver searches along it, and the
+    step that it accepts sets the next radius, as in the methods of Nocedal and Yuan, and Gertz.
+    """
+
+    definite = False
+    refuses = ("bounds",)
+
+    def init(self, x: Array, hess_inv0: Array | None) -> TrustRegion:
+        H = initial_matrix(x, hess_inv0)
+        if hess_inv0 is not None and hess_inv0.ndim == 2:
+            return self._unlimited(jnp.linalg.inv(H), jnp.diagonal(H))
+        return self._unlimited(diagonal_matrix(1 / jnp.diagonal(H)), jnp.diagonal(H))
+
+    def restart(self, curvature: TrustRegion, diagonal: Array, now: Array) -> TrustRegion:
+        return select(now, self._unlimited(diagonal_matrix(1 / diagonal), diagonal), curvature)
+
+    @staticmethod
+    def _unlimited(B: Array, diagonal: Array) -> TrustRegion:
+        return TrustRegion(
+            B, jnp.sqrt(diagonal / largest(diagonal)), jnp.full((), jnp.inf, B.dtype)
+        )
+
+    def update(self, curvature: TrustRegion, pair: Secant, x: Array, resize: bool) -> TrustRegion:
+        B, axes, _ = curvature
+        updated = TrustRegion(
+            _formulas.sr1(B, pair.s, pair.y), axes, RADIUS_GROWTH * norm(pair.s / axes)
+        )
+        return select(pair.usable & (updated.radius > 0), updated, curvature)
+
+    def direction(self, curvature: TrustRegion, grad: Array) -> Array:
+        B, axes, radius = curvature
+        size = largest(axes * grad)
+        return axes * _steihaug(
+            lambda v: divide(axes * matmul(B, axes * v), size), divide(axes * grad, size), radius
+        )
+
+    def first_trial(self, guess: Array) -> Array:
+        return jnp.ones_like(guess)
+
+    def is_costly(self, n: int) -> bool:
+        return True
+
+
+class _Conjugate(NamedTuple):
+    p: Array  # the step so far
+    r: Array  # the model's gradient there
+    d: Array
+    steps: Array
+    done: Array
+
+
+def _steihaug(B: Callable[[Array], Array], g: Array, radius: Array) -> Array:
+    """Conjugate gradients on gᵀp + ½pᵀBp, up to the boundary ‖p‖ = radius."""
+    tolerance = epsilon(g) ** 1.5 * dot(g, g)
+
+    def advance(state: _Conjugate) -> _Conjugate:
+        p, r, d, steps, _ = state
+        Bd = B(d)
+        rr, dBd, dd, pd = dot(r, r), dot(d, Bd), dot(d, d), dot(p, d)
+        room = jnp.maximum(radius**2 - dot(p, p), 0)
+        to_boundary = divide(jnp.sqrt(pd**2 + dd * room) - pd, dd)
+        inside = (dBd > 0) & (divide(rr, dBd) < to_boundary)
+        alpha = jnp.where(inside, divide(rr, dBd), to_boundary)
+        r_next = r + alpha * Bd
+        rr_next = dot(r_next, r_next)
+        done = ~(inside & (rr_next > tolerance)) | (steps + 1 >= min(3 * g.size, MAX_CG_STEPS))
+        return _Conjugate(p + alpha * d, r_next, divide(rr_next, rr) * d - r_next, steps + 1, done)
+
+    start = _Conjugate(jnp.zeros_like(g), g, -g, jnp.int32(0), tolerance == 0)
+    return lax.while_loop(lambda state: ~state.done, advance, start).p

@@ -1,0 +1,50 @@
+"""Steepest descent: the method with no model."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._arrays import divide, norm
+from jaxqn._core.model import Model, Secant
+
+
+class Weights(NamedTuple):
+    """The diagonal that multiplies the gradient: ones, until a stall rescales the variables."""
+
+    diagonal: Array
+
+    def hess_inv(self) -> None:
+        return None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SteepestDescent(Model):
+    """d = -g, or -g/‖g‖."""
+
+    normalize: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    dense = False
+    definite = False
+    self_starting = True
+    refuses = ("hess_inv0",)
+
+    def init(self, x: Array, hess_inv0: Array | None) -> Weights:
+        return Weights(jnp.ones_like(x))
+
+    def restart(self, curvature: Weights, diagonal: Array, now: Array) -> Weights:
+        return Weights(jnp.where(now, diagonal, curvature.diagonal))
+
+    def update(self, curvature: Weights, pair: Secant, x: Array, resize: bool) -> Weights:
+        return curvature
+
+    def direction(self, curvature: Weights, grad: Array) -> Array:
+        d = -curvature.diagonal * grad
+        return divide(d, norm(d)) if self.normalize else d
+
+    def first_trial(self, guess: Array) -> Array:
+        # The gradient has no natural length, so there is nothing special about α = 1.
+        return jnp.where(jnp.isfinite(guess), guess, 1)
