@@ -1,0 +1,152 @@
+"""SciPy's and JAX's method names, options and bounds, in jaxqn's terms."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn._core.search import LineSearch, Scalar, Wolfe
+from jaxqn._options import as_scalar
+from jaxqn.line_search import zoom
+
+BFGS, LBFGSB, JAX_LBFGS = "BFGS", "L-BFGS-B", "l-bfgs-experimental-do-not-rely-on-this"
+
+# The defaults are those that a program written for SciPy expects.
+ITERATIONS_PER_UNKNOWN = 200
+_COMMON = {"gtol": 1e-5, "maxiter": None, "disp": False, "return_all": False}
+_LIMITED = _COMMON | {"maxiter": 15_000, "maxfun": 15_000, "maxcor": 10, "maxls": None}
+DEFAULTS: dict[str, Mapping[str, Any]] = {
+    BFGS: _COMMON
+    | {"norm": math.inf, "xrtol": None, "c1": 1e-4, "c2": 0.9, "hess_inv0": None}
+    | {"line_search_maxiter": None},
+    LBFGSB: _LIMITED | {"ftol": 1e7 * np.finfo(np.float64).eps, "iprint": -1},
+    # JAX counts a stop on ftol as a failure, so its programs do not rely on one.
+    JAX_LBFGS: _LIMITED | {"ftol": None, "norm": math.inf, "maxgrad": None},
+}
+_FOR_DIFFERENCES = ("eps", "finite_diff_rel_step", "workers")
+
+
+def choose_method(method: Any, bounds: Any) -> str:
+    """The key of `DEFAULTS` that `method` means."""
+    if method is None:
+        return BFGS if bounds is None else LBFGSB
+    for name in DEFAULTS:
+        if isinstance(method, str) and method.lower() == name.lower():
+            return name
+    raise ValueError(
+        f"method={method!r:.80} is not supported. Choose from {', '.join(DEFAULTS)}, or see "
+        "jaxqn.minimize for other quasi-Newton methods."
+    )
+
+
+def with_defaults(method: str, tol: Any, options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Every option of `method`. One that is None or left out comes from `tol` or the default."""
+    chosen = dict(DEFAULTS[method])
+    if tol is not None:
+        chosen |= dict.fromkeys(["gtol", "ftol"] if method == LBFGSB else ["gtol"], tol)
+    for name, value in (options or {}).items():
+        if name not in chosen and name not in _FOR_DIFFERENCES:
+            raise TypeError(
+                f"{method} has no option {name!r}. Its options are {', '.join(chosen)}."
+            )
+        if value is None:
+            continue
+        if name in _FOR_DIFFERENCES:
+            raise ValueError(
+                f"The option {name!r} is not supported: gradients come from automatic "
+                "differentiation, never from finite differences. Leave it out."
+            )
+        chosen[name] = value
+    return chosen
+
+
+def wants_summary(chosen: Mapping[str, Any]) -> bool:
+    """Whether to print how the solve ended."""
+    return bool(chosen["disp"] > 0 or chosen.get("iprint", -1) >= 0)
+
+
+def translate(method: str, chosen: Mapping[str, Any], n: int) -> dict[str, Any]:
+    """The keyword arguments of `jaxqn.minimize`, for `n` unknowns."""
+
+    # Checking here lets an error name the option as the user spelt it.
+    def checked(name: str, dtype: Any, least: int = 0) -> Any:
+        return as_scalar(name, chosen.get(name), dtype, least)
+
+    maxiter = chosen["maxiter"]
+    settings = {
+        "gtol": checked("gtol", float) / _norm_ratio(chosen.get("norm", math.inf), n),
+        "maxiter": ITERATIONS_PER_UNKNOWN * n if maxiter is None else maxiter,
+    }
+    if method == BFGS:
+        return settings | {
+            "method": "bfgs",
+            "xtol": checked("xrtol", float),
+            "hess_inv0": chosen["hess_inv0"],
+            "line_search": _search(
+                checked("line_search_maxiter", np.int32, 1), c1=chosen["c1"], c2=chosen["c2"]
+            ),
+        }
+    memory = chosen["maxcor"]
+    if not isinstance(memory, numbers.Integral) or memory < 1:
+        raise ValueError(f"maxcor must be a concrete integer, at least 1, but got {memory!r}.")
+    maxfun, maxgrad = checked("maxfun", np.int32, 1), checked("maxgrad", np.int32, 1)
+    return settings | {
+        "method": "lbfgs",
+        "memory": memory,
+        "ftol": chosen["ftol"],
+        "maxfev": maxfun if maxgrad is None else jnp.minimum(maxfun, maxgrad),
+        "line_search": _search(checked("maxls", np.int32, 1)),
+    }
+
+
+def _norm_ratio(order: Any, n: int) -> float:
+    """The most by which this norm of a vector can exceed its largest entry, which jaxqn tests."""
+    if not isinstance(order, numbers.Real) or not abs(float(order)) >= 1:
+        raise ValueError(f"norm must be a concrete number with |norm| >= 1, but got {order!r}.")
+    return float(n ** max(1 / float(order), 0))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _CappedWolfe(Wolfe):
+    """The default search, with the user's limit on its trials."""
+
+    cap: Scalar = Wolfe.max_trials
+
+    @property
+    def max_trials(self) -> Scalar:  # type: ignore[override]
+        return self.cap
+
+
+def _search(cap: Any, **constants: Any) -> LineSearch:
+    search = zoom(**constants)
+    return search if cap is None else _CappedWolfe(**vars(search), cap=cap)
+
+
+def as_sides(bounds: Any, n: int) -> tuple[Any, Any] | None:
+    """SciPy's `bounds` as `(lower, upper)`. A single pair serves every unknown."""
+    if bounds is None:
+        return None
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        return bounds.lb, bounds.ub
+    complaint = (
+        f"bounds must hold a (min, max) pair for each of the {n} unknowns, or be a "
+        f"scipy.optimize.Bounds, but got {bounds!r:.80}."
+    )
+    try:
+        if isinstance(bounds, Array | np.ndarray) and bounds.dtype != object:
+            lower, upper = bounds.T
+        else:
+            lower, upper = map(list, zip(*bounds, strict=True))
+        count = len(lower)
+    except (TypeError, ValueError) as error:
+        raise ValueError(complaint) from error
+    if count not in (1, n):
+        raise ValueError(complaint)
+    return lower, upper
