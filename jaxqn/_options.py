@@ -154,12 +154,12 @@ def as_first_inverse(H: Any, layout: Layout, positive: bool = True) -> Array | N
     return jnp.full(n, H, layout.dtype) if np.ndim(H) == 0 else jnp.asarray(H, layout.dtype)
 
 
-def check_dense_size(layout: Layout, limit: int | None) -> None:
+def check_dense_size(layout: Layout, limit: int | None, remedy: str = "jaxqn.lbfgs") -> None:
     """Refuse, before allocating it, a matrix that is probably a mistake."""
     limit = DEFAULT_DENSE_LIMIT if limit is None else limit
     if layout.size > limit:
         gigabytes = DENSE_COPIES * layout.size**2 * layout.dtype.itemsize / 1e9
         raise ValueError(
-            f"A dense method on {layout.size:,} unknowns needs about {gigabytes:,.3g} GB of memory. "
-            f"Use jaxqn.lbfgs, or raise dense_limit, which is {limit:,}."
+            f"A dense method on {layout.size:,} unknowns needs about {gigabytes:,.0f} GB of memory. "
+            f"Use {remedy}, or raise dense_limit, which is {limit:,}."
         )

@@ -35,7 +35,7 @@ class Status(enum.IntEnum):
     LINE_SEARCH_FAILED = 7
     """No decrease was found, even after a restart, and the gradient is not small."""
     NONFINITE = 8
-    """NaN or inf at the start, or at every trial point."""
+    """NaN or inf at the start, or in the way of every step that would lower f."""
     UNBOUNDED = 9
     """f falls without end."""
     INVALID_INPUT = 10
@@ -64,7 +64,7 @@ MESSAGES = {
         "jaxqn.diagnostics.check_gradient), a kink or noise in f and, for root, no root nearby."
     ),
     Status.NONFINITE: (
-        "The value or gradient is NaN or inf at the start, or at every trial point. Start inside "
+        "The value or gradient is NaN or inf at the start, or right next to x. Start inside "
         "the function's domain, or give bounds."
     ),
     Status.UNBOUNDED: "f falls without end. Check its sign, or add bounds or a penalty.",

@@ -74,7 +74,7 @@ class Box(Unconstrained):
         )
 
     def clip(self, x: Array) -> Array:
-        return jnp.clip(x, self.lower, self.upper)
+        return jnp.where(self.lower <= self.upper, jnp.clip(x, self.lower, self.upper), x)
 
     def _blocks(self, x: Array, d: Array) -> Array:
         return ((x <= self.lower) & (d < 0)) | ((x >= self.upper) & (d > 0))

@@ -72,7 +72,7 @@ class Minimiser:
 
     def start(self, x: Array, earlier: Iterate | None) -> Iterate:
         """The state before the first evaluation, which resumes from an `earlier` solve's model."""
-        x = jnp.where(self.region.is_valid(), self.region.clip(x), x)
+        x = self.region.clip(x)
         zero, monitor = jnp.zeros((), x.dtype), Monitor.blank(x.dtype)
         if earlier is None:
             curvature = self.model.init(x, self.hess_inv0)
@@ -171,7 +171,8 @@ class Minimiser:
         stalled = verdict.over & ~first & ~spent
         stalled &= ~verdict.sound | (monitor.stalls >= stopping.PATIENCE)
         flat = stalled & stopping.is_flat(point.fun, sensitivity)
-        stuck = stalled & monitor.gained_nothing(point.fun, self.eps)
+        stuck = stalled & monitor.is_stuck(point.fun, self.eps)
+        walled = it.line.high.value == jnp.inf
         size, grad_norm = largest(point.x), largest(grad)
         unbounded = verdict.endless | stopping.has_run_away(monitor, size, point.fun)
         unbounded |= stuck & stopping.has_slid_away(monitor, size, point.fun, sensitivity)
@@ -185,8 +186,8 @@ class Minimiser:
                 Status.SMALL_DECREASE,
             ),
             (verdict.sound & self.limits.small_step(before.x, point.x), Status.SMALL_STEP),
-            (flat | (stuck & monitor.stationary), Status.PRECISION_LIMIT),
-            (stuck & ~finite & (it.line.low.alpha == 0), Status.NONFINITE),
+            (flat | (stuck & monitor.has_evidence & ~walled), Status.PRECISION_LIMIT),
+            (stuck & walled, Status.NONFINITE),
             (stuck, Status.LINE_SEARCH_FAILED),
         )
         running = status == Status.RUNNING.value
@@ -213,7 +214,9 @@ class Minimiser:
         y = jnp.where(sound, self.region.free_part(trial.x, s, trial.grad - it.point.grad), 0)
         ys = dot(y, s)
         # After a straight step along -Hg, Bs = -αg.
-        sBs = jnp.where(bent, ys, -alpha * (alpha * it.line.slope))
+        # A step that is mostly rounding says nothing of it, though a check needs the shake-up.
+        blurred = (-alpha * it.line.slope <= it.line.noise) & ~it.monitor.checking
+        sBs = jnp.where(bent | blurred, ys, -alpha * (alpha * it.line.slope))
         pair = Secant(s, y, ys, sBs, sound, it.fresh)
         if self.model.definite:
             if not self.search.ensures_curvature:
@@ -268,7 +271,8 @@ class Minimiser:
 
         guess = scaling.repeat_decrease(monitor.decrease, slope)
         guess = jnp.where(it.fresh, jnp.minimum(1, guess), self.model.first_trial(guess))
-        guess = jnp.minimum(guess, scaling.longest_step(length, monitor.last_length))
+        if not self.model.exact:
+            guess = jnp.minimum(guess, scaling.longest_step(length, monitor.last_length))
         alpha = self.search.first_trial(guess if self.hess_inv0 is None else jnp.ones_like(guess))
         alpha = jnp.where(probe, divide(stopping.probe_length(self.eps), length), alpha)
         noise = scaling.noise(point.x, point.fun, grad, self.eps)

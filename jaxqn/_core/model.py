@@ -44,6 +44,7 @@ class Model(abc.ABC):
     dense: ClassVar[bool] = True  # stores n² numbers
     definite: ClassVar[bool] = True  # can only use pairs with yᵀs > 0
     self_starting: ClassVar[bool] = False  # `init` needs no `restart` to give a first direction
+    exact: ClassVar[bool] = False  # its step's length can be trusted, however long
     refuses: ClassVar[tuple[str, ...]] = ()  # the options that it cannot honour
     default_search: ClassVar[LineSearch] = Wolfe(1e-4, 0.9)
 

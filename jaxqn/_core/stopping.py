@@ -17,6 +17,9 @@ from jaxqn._core import scaling
 # last digits counts three times.
 PATIENCE = 10
 LAST_DIGITS = 4
+# A solve that restarts keep rescuing is too ill-conditioned for one fruitless restart to prove
+# anything. After many more, it is only crawling, as it does along a wrong gradient.
+CREDIBLE_RESTARTS, MAX_RESTARTS = 20, 100
 # A restarted model is reported once x has moved this far, relatively, under it.
 TRUSTED_TRAVEL = 0.01
 
@@ -62,6 +65,7 @@ class Monitor(NamedTuple):
     lowest_fun: Array
     lowest_sensitivity: Array
     stalls: Array
+    restarts: Array
     checkpoint: Array  # f at the last stall
     travel: Array  # since the last stall
     stationary: Array  # the probe after the last stall found a minimum along its line
@@ -72,13 +76,13 @@ class Monitor(NamedTuple):
         return Monitor(
             start=infinity, peak=-infinity, extent=zero, decrease=zero, last_length=zero,
             lowest_fun=infinity, lowest_sensitivity=infinity, stalls=jnp.int32(0),
-            checkpoint=infinity, travel=infinity, stationary=jnp.bool_(False),
+            restarts=jnp.int32(0), checkpoint=infinity, travel=infinity, stationary=jnp.bool_(False),
         )  # fmt: skip
 
     @property
     def checking(self) -> Array:
         """Whether the solve has stalled before."""
-        return self.checkpoint < jnp.inf
+        return self.restarts > 0
 
     @property
     def trusts_model(self) -> Array:
@@ -110,13 +114,20 @@ class Monitor(NamedTuple):
         return self._replace(
             lowest_sensitivity=jnp.full_like(fun, jnp.inf),
             stalls=jnp.int32(0),
+            restarts=self.restarts + 1,
             checkpoint=fun,
             travel=jnp.zeros_like(fun),
         )
 
-    def gained_nothing(self, fun: Array, eps: float) -> Array:
-        """Whether f is where it was at the last stall."""
-        return self.checkpoint - fun <= scaling.rounding(eps) * jnp.abs(fun)
+    def is_stuck(self, fun: Array, eps: float) -> Array:
+        """Whether, at a stall, another restart is pointless."""
+        no_gain = self.checkpoint - fun <= scaling.rounding(eps) * jnp.abs(fun)
+        return no_gain | (self.restarts >= MAX_RESTARTS)
+
+    @property
+    def has_evidence(self) -> Array:
+        """Whether being stuck means being at a minimum."""
+        return self.stationary & (self.restarts < CREDIBLE_RESTARTS)
 
 
 def is_flat(fun: Array, sensitivity: Array) -> Array:

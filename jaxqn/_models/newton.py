@@ -25,6 +25,7 @@ class Newton(InverseModel):
     evaluate: Callable[[Array], Point]
 
     definite = False
+    exact = True
     self_starting = True
     refuses = ("bounds", "hess_inv0")
 

@@ -1,0 +1,43 @@
+# Every target makes its own virtual environment. `make test PYTHON=python3.13` picks the Python.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test bench cutest docs notebooks clean
+
+demo: $(VENV)/has-core
+	$(BIN)/python -m bench.demo
+
+test: $(VENV)/has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/mkdocs build --strict --quiet --config-file docs/mkdocs.yml
+	$(BIN)/pytest -n 2 --dist loadfile
+
+bench: $(VENV)/has-bench
+	$(BIN)/python -m bench --dtype float64
+	$(BIN)/python -m bench --dtype float32
+
+cutest: $(VENV)/has-bench
+	$(BIN)/python -m bench.cutest unconstrained --solvers jaxqn-bfgs jaxqn-lbfgs optax-lbfgs optimistix-bfgs
+
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict --config-file docs/mkdocs.yml
+
+notebooks: $(VENV)/has-notebooks
+	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+
+clean:
+	rm -rf $(VENV) site
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-core: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@

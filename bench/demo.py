@@ -1,0 +1,49 @@
+"""Fit 10,000 noisy spectral peaks in one vmap. This needs nothing but jaxqn."""
+
+import time
+
+import jax
+import jax.numpy as jnp
+
+import jaxqn
+
+FITS, NOISE = 10_000, 0.05
+NAMES = ("height", "centre", "width", "baseline")
+GRID = jnp.linspace(-5.0, 5.0, 64)
+
+
+def peak(parameters):
+    height, centre, width, baseline = parameters
+    return height * jnp.exp(-0.5 * ((GRID - centre) / width) ** 2) + baseline
+
+
+def fit(spectrum):
+    def misfit(parameters):
+        return jnp.sum((peak(parameters) - spectrum) ** 2)
+
+    return jaxqn.bfgs(misfit, jnp.array([1.0, 0.0, 1.0, 0.0]))
+
+
+def main():
+    low, high = jnp.array([1.0, -1.0, 0.5, 0.0]), jnp.array([3.0, 1.0, 1.5, 0.5])
+    truth = jax.random.uniform(jax.random.key(0), (FITS, 4), minval=low, maxval=high)
+    noise = NOISE * jax.random.normal(jax.random.key(1), (FITS, GRID.size))
+    spectra = jax.vmap(peak)(truth) + noise
+
+    start = time.perf_counter()
+    fit_all = jax.jit(jax.vmap(fit)).lower(spectra).compile()
+    compiled = time.perf_counter()
+    result = jax.block_until_ready(fit_all(spectra))
+    solved = time.perf_counter()
+
+    found = result.x.at[:, 2].set(jnp.abs(result.x[:, 2]))  # the width's sign means nothing
+    errors = jnp.sqrt(jnp.mean((found - truth) ** 2, axis=0))
+    print(f"{int(result.success.sum()):,} of {FITS:,} fits converged")
+    print(f"RMS error against the true parameters, with noise of {NOISE} on each point:")
+    for name, error in zip(NAMES, errors, strict=True):
+        print(f"  {name:<9}{error:.4f}")
+    print(f"time: {1e3 * (solved - compiled):.0f} ms, after {compiled - start:.1f} s to compile")
+
+
+if __name__ == "__main__":
+    main()

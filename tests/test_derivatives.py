@@ -1,0 +1,100 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems import positive_definite, quadratic
+
+import jaxqn
+
+
+def quartic(x, a):
+    return jnp.sum((x - a) ** 2 + x**4)
+
+
+def test_forward_and_reverse_through_args_and_closures_under_vmap():
+    def both(a):
+        def in_args(a):
+            return jaxqn.bfgs(quartic, 0.0, a).x
+
+        def closed_over(a):
+            return jaxqn.lbfgs(lambda x: quartic(x, a), 0.0).x
+
+        return jax.jvp(in_args, (a,), (1.0,)), jax.value_and_grad(closed_over)(a)
+
+    for x, slope in jax.jit(jax.vmap(both))(jnp.array([-1.0, 0.5, 3.0])):
+        np.testing.assert_allclose(slope, 1 / (1 + 6 * x**2), rtol=1e-6)
+
+
+def test_second_derivatives_of_x_fun_and_aux_around_a_vmap():
+    def outputs(a):
+        def solve(a):
+            return jaxqn.bfgs(lambda x: (quartic(x, a), a * x), 0.0, has_aux=True)
+
+        result = jax.vmap(solve)(a[None])
+        values = jnp.concatenate([result.x, result.fun, result.aux])
+        return values, result.x[0]
+
+    second, x = jax.jit(jax.hessian(outputs, has_aux=True))(2.0)
+    dx = 1 / (1 + 6 * x**2)
+    ddx = -12 * x * dx**3
+    np.testing.assert_allclose(second, [ddx, 2 - 2 * dx, 2 * dx + 2.0 * ddx], rtol=1e-6)
+
+
+@pytest.mark.parametrize("n", [4, 300])
+def test_active_bounds_against_finite_differences(n):
+    rng = np.random.default_rng(0)
+    A, (b, weights) = positive_definite(rng, n, 5), rng.normal(size=(2, n))
+    b[:2] = 9, -9
+
+    @jax.jit
+    def outer(theta):
+        scale, lower, upper = theta
+        result = jaxqn.lbfgs(
+            quadratic, np.zeros(n), (A, scale * b), bounds=(lower, upper), gtol=1e-12
+        )
+        return weights @ result.x + result.fun
+
+    theta, h = np.array([1.0, -0.6, 0.7]), 1e-6
+    expected = [(outer(theta + h * e) - outer(theta - h * e)) / (2 * h) for e in np.eye(3)]
+    np.testing.assert_allclose(jax.grad(outer)(theta), expected, rtol=1e-5)
+
+
+def test_an_entry_on_its_bound_follows_the_bound_alone():
+    def solution(a, upper, x0):
+        return jaxqn.bfgs(quartic, x0, a, bounds=(-jnp.inf, upper)).x
+
+    assert jax.grad(solution, (0, 1, 2))(3.0, 0.5, 0.0) == (0, 1, 0)
+
+
+def test_a_large_solve_differentiates_without_its_hessian():
+    n = 10**5
+
+    def total(a):
+        x = jaxqn.lbfgs(quartic, jnp.zeros(n), a).x
+        return x.sum(), x
+
+    a = jnp.linspace(-1, 1, n)
+    compiled = jax.jit(jax.grad(total, has_aux=True)).lower(a).compile()
+    slope, x = compiled(a)
+    np.testing.assert_allclose(slope, 1 / (1 + 6 * x**2), rtol=1e-5)
+    assert compiled.memory_analysis().temp_size_in_bytes < 50 * 8 * n
+
+
+def test_the_minimum_has_a_derivative_where_the_hessian_is_singular():
+    def minimum(a):
+        return jaxqn.bfgs(lambda x: (x[0] + x[1] - a) ** 2 + a**3, np.zeros(2)).fun
+
+    assert jax.grad(minimum)(2.0) == pytest.approx(12)
+
+
+def test_a_solve_that_is_not_differentiated_asks_nothing_of_f():
+    def host(x):
+        return (x - 2) ** 2, 2 * (x - 2)
+
+    def f(x):
+        return jax.pure_callback(host, (x, x), x, vmap_method="sequential")
+
+    def scaled(c):
+        return c * jaxqn.bfgs(f, 0.0, value_and_grad=True).x
+
+    assert jax.grad(scaled)(1.0) == pytest.approx(2)
