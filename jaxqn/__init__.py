@@ -1,6 +1,6 @@
 """Quasi-Newton optimisation for JAX: one call that works under `jit`, `vmap` and `grad`."""
 
-from jaxqn import line_search, updates
+from jaxqn import diagnostics, line_search, optax, plot, scipy, updates
 from jaxqn._methods import (
     bfgs,
     cholesky_bfgs,
@@ -13,6 +13,7 @@ from jaxqn._methods import (
     steepest_descent,
 )
 from jaxqn._minimize import Solver, minimize, solver
+from jaxqn._root import root
 from jaxqn._state import History, QNState, Result
 from jaxqn._status import Status
 
@@ -27,10 +28,15 @@ __all__ = [
     "bfgs",
     "cholesky_bfgs",
     "dfp",
+    "diagnostics",
     "lbfgs",
     "line_search",
     "minimize",
     "newton",
+    "optax",
+    "plot",
+    "root",
+    "scipy",
     "solver",
     "sr1",
     "ssbfgs",

@@ -1,0 +1,74 @@
+"""A curvature model of the solvers, kept in an optax state and fed from a training loop."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._arrays import divide, dot
+from jaxqn._core.model import Model, Secant
+from jaxqn.optax._state import OptimizerState
+
+
+def as_dict(curvature: Any) -> dict[str, Array]:
+    """The model's arrays by name, so that a checkpoint refers to no private class."""
+    leaves = jax.tree.leaves_with_path(curvature)
+    return {jax.tree_util.keystr(path, simple=True, separator="_"): leaf for path, leaf in leaves}
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """The inverse Hessian H, during one call of `update`."""
+
+    model: Model
+    curvature: Any
+    fresh: Array
+    resize: bool  # unless so, H starts as the identity and follows the textbook
+
+    @staticmethod
+    def load(model: Model, state: OptimizerState, x: Array, resize: bool) -> "Estimate":
+        blank = jax.eval_shape(lambda: model.init(x, None))
+        leaves = [jnp.asarray(state.curvature[name]) for name in as_dict(blank)]
+        curvature = jax.tree.unflatten(jax.tree.structure(blank), leaves)
+        return Estimate(model, curvature, jnp.asarray(state.fresh), resize)
+
+    def times(self, v: Array) -> Array:
+        """Hv."""
+        return -self.model.direction(self.curvature, v)
+
+    def started(self, x: Array, diagonal: Callable[[], Array]) -> "Estimate":
+        """While H has learnt nothing, it is the `diagonal` that suits the present point."""
+
+        def guess() -> Array:
+            found = diagonal() if self.resize else jnp.ones_like(x)
+            return jnp.where(jnp.isfinite(found) & (found > 0), found, 1)
+
+        # Only the diagonal is branched around: a branch would copy the whole model.
+        first = lax.cond(self.fresh, guess, lambda: jnp.ones_like(x))
+        curvature = self.model.restart(self.curvature, first, self.fresh)
+        return dataclasses.replace(self, curvature=curvature)
+
+    def forgetting(self, now: Array) -> "Estimate":
+        """If `now`, restart at the next opportunity."""
+        return dataclasses.replace(self, fresh=self.fresh | now)
+
+    def learn(self, x: Array, s: Array, y: Array, g: Array, gHg: Array, sound: Array) -> "Estimate":
+        """Take in the step s to x, which was chosen from the gradient g, if it is `sound`."""
+        sound &= jnp.isfinite(dot(y, s)) & (gHg > 0) & (gHg < jnp.inf)
+        s, y, g = (jnp.where(sound, v, 0) for v in (s, y, g))
+        # Whatever scaled the step, s = -αHg gives Bs = -αg, and α can be read from s.
+        Bs = divide(dot(s, g), jnp.where(sound, gHg, 0)) * g
+        pair = Secant(s, y, dot(y, s), dot(s, Bs), sound, self.fresh).damped(Bs)
+        # Long after convergence yᵀs underflows, and its reciprocal would overflow.
+        limits = jnp.finfo(x.dtype)
+        pair = pair._replace(usable=sound & (pair.ys > float(limits.tiny / limits.eps)))
+        curvature = self.model.update(self.curvature, pair, x, self.resize)
+        return dataclasses.replace(self, curvature=curvature, fresh=self.fresh & ~pair.usable)
+
+
+def frozen(updates: Array, grad: Array) -> Array:
+    """The entries that an earlier transformation has zeroed, which must not move."""
+    return (updates == 0) & (grad != 0)

@@ -1,0 +1,181 @@
+"""With a line search: both ends of the step are seen on one batch, and give the pair."""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxqn._arrays import divide, dot, epsilon, largest, norm, select
+from jaxqn._core import scaling, search
+from jaxqn._core.protocol import Point
+from jaxqn._core.search import Line, LineSearch
+from jaxqn._options import as_search
+from jaxqn.optax._curvature import Estimate, frozen
+from jaxqn.optax._problem import Loss, Parameters, all_finite
+from jaxqn.optax._state import SearchState
+
+Search: TypeAlias = LineSearch | optax.GradientTransformation
+
+
+def blank(linesearch: Search, params: Parameters) -> Any:
+    """The state before the first search."""
+    if not isinstance(linesearch, LineSearch):
+        return _strongly_typed(linesearch.init(params.tree))
+    layout = params.layout
+    # `optax.value_and_grad_from_state` needs the dtype of the loss, which is most likely this.
+    dtypes = {jnp.finfo(dtype).dtype for dtype in layout.dtypes}
+    loss_dtype = dtypes.pop() if len(dtypes) == 1 else layout.dtype
+    return SearchState(
+        value=jnp.full((), jnp.inf, loss_dtype),
+        grad=params.unflatten(jnp.zeros_like(params.x)),
+        learning_rate=jnp.zeros((), layout.dtype),
+        num_linesearch_steps=jnp.int32(0),
+        decrease=jnp.zeros((), layout.dtype),
+        length=jnp.zeros((), layout.dtype),
+    )
+
+
+def advance(
+    linesearch: Search,
+    H: Estimate,
+    last: Any,
+    loss: Loss,
+    g: Array,
+    rate: Array,
+    value: Any,
+    grad: Any,
+) -> tuple[Array, Estimate, Any]:
+    """Search along -rate·Hg, learn from the step, and return it."""
+    params, x = loss.params, loss.params.x
+    if value is None or grad is None:
+        here = loss.evaluate(x)
+    else:
+        here = Point(x, jnp.asarray(value, x.dtype), loss.gradient(grad, g), None)
+    finite = all_finite(here.fun, here.grad, g)
+    g, fixed = jnp.where(finite, g, 0), frozen(g, here.grad)
+
+    scale = scaling.typical_size(x, here.fun, here.grad)
+    # A weight is small by chance, not because of its units, so all share one scale. The solvers'
+    # bolder first step, with a scale for each entry, costs a network more evaluations.
+    H = H.started(x, lambda: jnp.ones_like(x) * divide(largest(scale), norm(here.grad)))
+    Hg = jnp.where(fixed, 0, H.times(g))
+    slope = -rate * dot(here.grad, Hg)
+    descends = finite & (slope < 0) & (slope > -jnp.inf)
+    d = jnp.where(descends, -rate * Hg, 0)
+
+    if isinstance(linesearch, LineSearch):
+        eps = max(params.layout.eps, epsilon(jnp.asarray(here.fun if value is None else value)))
+        own = as_search(linesearch, x.dtype)
+        step, there, sound, state = _own_search(own, H, last, loss, here, d, scale, eps)
+    else:
+        step, there, sound, state = _optax_search(linesearch, last, loss, here, d, descends)
+
+    y = jnp.where(fixed, 0, there.grad - here.grad)
+    H = H.learn(there.x, there.x - x, y, g, dot(g, Hg), sound)
+    # Neither a bad batch nor a schedule at zero is the model's fault.
+    return step, H.forgetting(~sound & finite & (rate != 0)), state
+
+
+class _Progress(NamedTuple):
+    line: Line
+    alpha: Array  # of `point`
+    point: Point
+    evaluations: Array
+    failed: Array  # the next evaluation is back at the start
+    sound: Array
+    done: Array
+
+
+def _own_search(
+    linesearch: LineSearch,
+    H: Estimate,
+    last: SearchState,
+    loss: Loss,
+    here: Point,
+    d: Array,
+    scale: Array,
+    eps: float,
+) -> tuple[Array, Point, Array, SearchState]:
+    """Run a search of `jaxqn.line_search`, from the first trial that the solvers would choose."""
+    params, x = loss.params, here.x
+    slope = dot(here.grad, d)
+    length = largest(d / scaling.reach(x, scale))
+    guess = scaling.repeat_decrease(last.decrease, slope)
+    guess = jnp.where(H.fresh, jnp.minimum(1, guess), H.model.first_trial(guess))
+    guess = jnp.minimum(guess, scaling.longest_step(length, last.length))
+    alpha = linesearch.first_trial(guess if H.resize else jnp.ones_like(guess))
+    noise = scaling.noise(x, here.fun, here.grad, eps)
+    resolution = divide(eps, largest(d / scaling.magnitude(x, scale, eps)))
+
+    def turn(progress: _Progress) -> _Progress:
+        # A failure ends by evaluating the start again. Otherwise a value that was cached on
+        # another batch, and is too low to beat, would stay in the state for ever.
+        failed = progress.failed
+        alpha = jnp.where(failed, 0, progress.line.alpha)
+        trial = loss.evaluate(params.moved(alpha * d))
+        line, verdict = linesearch.step(progress.line, trial.fun, dot(trial.grad, d))
+        return _Progress(
+            line,
+            alpha,
+            trial,
+            progress.evaluations + 1,
+            failed=verdict.over,
+            sound=verdict.sound & ~failed,
+            done=verdict.accepted | failed,
+        )
+
+    line, no = search.begin(here.fun, slope, alpha, noise, resolution), jnp.bool_(False)
+    start = _Progress(line, alpha, here, jnp.int32(0), ~(slope < 0), no, no)
+    end = lax.while_loop(lambda progress: ~progress.done, turn, start)
+
+    decrease = here.fun - end.point.fun
+    state = SearchState(
+        value=end.point.fun.astype(last.value.dtype),
+        grad=params.unflatten(params.conjugate(end.point.grad)),
+        learning_rate=end.alpha,
+        num_linesearch_steps=end.evaluations,
+        decrease=jnp.where(decrease > noise, decrease, 0),
+        length=jnp.where(end.alpha > 0, end.alpha * length, 0),
+    )
+    return end.alpha * d, end.point, end.sound, state
+
+
+def _strongly_typed(state: Any) -> Any:
+    """optax's searches start with weak types and lose them, which would compile a step twice."""
+    return jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), state)
+
+
+def _optax_search(
+    linesearch: optax.GradientTransformation,
+    last: Any,
+    loss: Loss,
+    here: Point,
+    d: Array,
+    descends: Array,
+) -> tuple[Array, Point, Array, Any]:
+    """Run one of optax's searches, and reuse the gradient where it ends if it keeps that."""
+    params = loss.params
+    updates, state = optax.with_extra_args_support(linesearch).update(
+        params.unflatten(d),
+        last,
+        params.tree,
+        value=here.fun.astype(jnp.result_type(getattr(last, "value", here.fun))),
+        grad=params.unflatten(params.conjugate(here.grad)),
+        value_fn=loss.function,
+    )
+    step, state = params.flatten(updates), _strongly_typed(state)
+    x = params.moved(step)
+    if getattr(state, "grad", None) is None:
+        there = loss.evaluate(x)
+    else:
+        there = Point(x, state.value, params.conjugate(params.flatten(state.grad)), None)
+    # When these searches fail, they may still end on a point that is not finite.
+    taken = descends & all_finite(step, there.fun, there.grad)
+    return (
+        jnp.where(taken, step, 0),
+        there,
+        taken & jnp.any(x != here.x),
+        select(taken, state, last),
+    )
