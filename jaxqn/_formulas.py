@@ -21,6 +21,8 @@ def scaled_family(
     u = divide(s, dot(y, s))
     weight = size if phi is None else size * phi
     w = (s + weight * yHy * u) / 2 - weight * Hy
+    # Otherwise XLA computes the two vectors again for each entry of the matrix.
+    u, w, size = lax.optimization_barrier((u, w, size))
     updated = size * H + (outer(u, w) + outer(w, u))
     return updated if phi is None else updated + outer((weight - size) * Hy, divide(Hy, yHy))
 

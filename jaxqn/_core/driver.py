@@ -1,8 +1,11 @@
 """The one minimisation algorithm: a turn evaluates f once, then moves the trial or the iterate.
 
-A turn is written without branches: each stage is masked by the line search's verdict, so a batch
-of problems can each be at a different stage. The evaluation of the start is a turn like any
-other, which keeps a single copy of f in the compiled program.
+The evaluation of the start is a turn like any other, which keeps a single copy of f in the
+compiled program, and the problems of a batch need not be at the same stage.
+
+The usual turn accepts its trial, updates the model and aims again. Everything else is behind a
+`cond`, so that it costs nothing until it is needed. Where a batch runs in lockstep, JAX turns
+those into selections.
 """
 
 import dataclasses
@@ -21,9 +24,6 @@ from jaxqn._core.protocol import Point
 from jaxqn._core.search import Line, LineSearch, Verdict
 from jaxqn._core.stopping import Limits, Monitor
 from jaxqn._status import Status, first_that_holds
-
-# Below this many unknowns, computing a restart on every turn costs less than branching.
-MANY_UNKNOWNS = 64
 
 
 class Iterate(NamedTuple):
@@ -104,102 +104,117 @@ class Minimiser:
         x, tangent, linear, bent = self.region.follow(here.x, here.grad, it.direction, line.alpha)
         trial = self.evaluate(x)
         slope = dot(trial.grad, tangent)
+        reading = search.Reading(trial.fun, slope, linear, it.monitor.start)
+
+        yes, no = jnp.bool_(True), jnp.bool_(False)
+        after, stationary, verdict = lax.cond(
+            self.search.accepts(line, reading) & (it.monitor.travel > 0),
+            lambda: (line, it.monitor.stationary, Verdict(yes, yes, yes, no)),
+            lambda: self._search(it, reading, bent),
+        )
+        it = it._replace(
+            nfev=it.nfev + 1, line=after, monitor=it.monitor._replace(stationary=stationary)
+        )
+        return lax.cond(
+            verdict.over, lambda: self._conclude(it, line.alpha, trial, verdict, bent), lambda: it
+        )
+
+    def _search(
+        self, it: Iterate, reading: search.Reading, bent: Array | bool
+    ) -> tuple[Line, Array, Verdict]:
+        """Judge a trial that is not plainly acceptable, or is the start, or probes a stall."""
+        monitor = it.monitor
+        line = it.line._replace(resolution=divide(self.eps, self._digits(it)))
         # Once the steps of a check are down to the last digits, φ is a staircase.
-        staircase = it.monitor.checking & (line.alpha <= 2 * stopping.LAST_DIGITS * line.resolution)
-        line, verdict = self.search.step(
-            line,
-            trial.fun,
-            slope,
-            linear=linear,
-            ceiling=it.monitor.start,
-            kinked=bent | staircase,
-            budget=self.limits.maxfev - it.nfev - 1,
+        staircase = monitor.checking & (line.alpha <= 2 * stopping.LAST_DIGITS * line.resolution)
+        after, verdict = self.search.step(
+            line, reading, kinked=bent | staircase, budget=self.limits.maxfev - it.nfev - 1
         )
-        first = it.nfev == 0
-        verdict = Verdict(
-            verdict.over | first, verdict.accepted | first, verdict.sound & ~first, verdict.endless
-        )
-        searching = it._replace(nfev=it.nfev + 1, line=line, monitor=self._read_probe(it, slope))
-
-        def conclude(after: Iterate) -> Iterate:
-            finite = jnp.isfinite(trial.fun) & jnp.isfinite(slope)
-            return self._conclude(after, it.line, trial, verdict, finite, bent)
-
-        if self.model.is_costly(x.size):
-            return lax.cond(verdict.over, conclude, lambda after: after, searching)
-        return conclude(searching)
-
-    def _read_probe(self, it: Iterate, slope: Array) -> Monitor:
-        """Record what the first trial after a stall shows."""
-        line, monitor = it.line, it.monitor
         found = stopping.probe_finds_minimum(
-            line.alpha * line.slope, line.alpha * (slope - line.slope), line.noise, self.eps
+            line.alpha * line.slope, line.alpha * (reading.slope - line.slope), line.noise, self.eps
         )
         probing = (monitor.travel == 0) & (line.trials == 0)
-        return monitor._replace(stationary=jnp.where(probing, found, monitor.stationary))
+        # The search before the start is a null one, which is over at once.
+        verdict = verdict._replace(accepted=verdict.accepted | (it.nfev == 0))
+        return after, jnp.where(probing, found, monitor.stationary), verdict
 
     def _conclude(
-        self, it: Iterate, line: Line, trial: Point, verdict: Verdict, finite: Array, bent: Any
+        self, it: Iterate, alpha: Array, trial: Point, verdict: Verdict, bent: Array | bool
     ) -> Iterate:
-        """End the search along `line` and begin the next. Unless it is over, change nothing."""
-        before, first = it.point, it.nfev == 1
-        stepped = verdict.accepted & ~first
-        it = self._learn(it, line.alpha, trial, verdict.sound, bent)
-        point = select(verdict.accepted, trial, before)
-        grad = self.region.project(point.x, point.grad)
-        sensitivity = largest(grad * scaling.reach(point.x, it.scale))
-
+        """End a search whose last trial was at `alpha`, and begin the next."""
+        before, point = it.point, select(verdict.accepted, trial, it.point)
+        stepped = verdict.accepted & (it.nfev > 1)
         decrease = before.fun - point.fun
-        advanced = it.monitor.after_step(
-            point.fun,
-            sensitivity,
-            decrease=jnp.where(decrease > line.noise, decrease, 0),
-            length=line.alpha * it.length,
-            tiny=line.alpha <= stopping.LAST_DIGITS * line.resolution,
-        )
-        monitor = select(stepped, advanced, it.monitor)
-        monitor = select(first, it.monitor.at_start(point.fun), monitor)
-        it = it._replace(
+        measurable = verdict.sound & (decrease > it.line.noise)
+        it = self._learn(it, alpha, point, verdict.sound, bent)._replace(
             point=point,
             nit=it.nit + stepped.astype(jnp.int32),
-            step_size=jnp.where(stepped, line.alpha, it.step_size),
-            monitor=monitor,
+            step_size=jnp.where(stepped, alpha, it.step_size),
         )
+        advanced = it.monitor.after_step(point.fun, decrease, it.line.noise, alpha * it.length)
+        it = it._replace(monitor=select(stepped, advanced, it.monitor))
+        it = lax.cond(measurable, lambda: it, lambda: self._review(it, alpha, verdict))
+        it = self._aim(it)
 
+        limits, verdict_stands = self.limits, it.status != Status.RUNNING.value
+        status = first_that_holds(
+            (limits.small_gradient(largest(self._gradient(it))), Status.CONVERGED),
+            (verdict.sound & limits.small_decrease(before.fun, point.fun), Status.SMALL_DECREASE),
+            (verdict.sound & limits.small_step(before.x, point.x), Status.SMALL_STEP),
+            (verdict.sound & self._has_converged(it), Status.CONVERGED),
+            (it.nit >= limits.maxiter, Status.MAX_ITERATIONS),
+            (it.nfev >= limits.maxfev, Status.MAX_EVALUATIONS),
+        )
+        return it._replace(status=jnp.where(verdict_stands, it.status, status))
+
+    def _learn(self, it: Iterate, alpha: Array, point: Point, sound: Array, bent: Any) -> Iterate:
+        """Update the model with the step to `point`, if that was `sound`."""
+        before, line = it.point, it.line
+        s = point.x - before.x
+        y = self.region.free_part(point.x, s, point.grad - before.grad)
+        ys = dot(y, s)
+        # After a straight step along -Hg, Bs = -αg. A step that is mostly rounding would enlarge
+        # the model at random: that spoils `hess_inv`, but shakes a check out of a false stall.
+        blurred = (-alpha * line.slope <= line.noise) & ~it.monitor.checking
+        sBs = jnp.where(bent | blurred, ys, -alpha * (alpha * line.slope))
+        pair = Secant(s, y, ys, sBs, sound, it.fresh)
+        if self.model.definite:
+            if not self.search.ensures_curvature:
+                pair = pair.damped(self.region.free_part(point.x, s, -alpha * before.grad))
+            pair = pair._replace(usable=sound & (pair.ys > 0))
+        curvature = self.model.update(it.curvature, pair, point.x, resize=self.hess_inv0 is None)
+        return it._replace(curvature=curvature, fresh=it.fresh & ~pair.usable)
+
+    def _review(self, it: Iterate, alpha: Array, verdict: Verdict) -> Iterate:
+        """At the start, or after a step that gained nothing measurable: go on, restart or stop."""
+        point, first = it.point, it.nfev == 1
+        sensitivity, size = self._sensitivity(it), largest(point.x)
+        tiny = alpha * self._digits(it) <= stopping.LAST_DIGITS * self.eps
+        monitor = select(
+            first, it.monitor.at_start(point.fun), it.monitor.after_lull(sensitivity, tiny)
+        )
         # A search that the budget cut short has not stalled.
-        spent = it.nfev >= self.limits.maxfev
-        stalled = verdict.over & ~first & ~spent
+        stalled = ~first & (it.nfev < self.limits.maxfev)
         stalled &= ~verdict.sound | (monitor.stalls >= stopping.PATIENCE)
-        flat = stalled & stopping.is_flat(point.fun, sensitivity)
         stuck = stalled & monitor.is_stuck(point.fun, self.eps)
-        walled = it.line.high.value == jnp.inf
-        size, grad_norm = largest(point.x), largest(grad)
+
+        grad_norm = largest(self._gradient(it))
+        finite = jnp.isfinite(point.fun) & jnp.isfinite(size) & jnp.isfinite(largest(point.grad))
         unbounded = verdict.endless | stopping.has_run_away(monitor, size, point.fun)
         unbounded |= stuck & stopping.has_slid_away(monitor, size, point.fun, sensitivity)
         status = first_that_holds(
             (first & ~self._is_valid(), Status.INVALID_INPUT),
-            (first & ~(finite & jnp.isfinite(size)), Status.NONFINITE),
+            (~finite, Status.NONFINITE),
             (unbounded, Status.UNBOUNDED),
             (self.limits.small_gradient(grad_norm), Status.CONVERGED),
-            (
-                verdict.sound & self.limits.small_decrease(before.fun, point.fun),
-                Status.SMALL_DECREASE,
-            ),
-            (verdict.sound & self.limits.small_step(before.x, point.x), Status.SMALL_STEP),
-            (flat | (stuck & monitor.has_evidence & ~walled), Status.PRECISION_LIMIT),
-            (stuck & walled, Status.NONFINITE),
+            (stalled & stopping.is_flat(point.fun, sensitivity), Status.PRECISION_LIMIT),
+            (stuck & (it.line.high.value == jnp.inf), Status.NONFINITE),
+            (stuck & monitor.has_evidence, Status.PRECISION_LIMIT),
             (stuck, Status.LINE_SEARCH_FAILED),
         )
-        running = status == Status.RUNNING.value
-
-        it = self._restart(it, grad, first & running, stalled & running)
-        it, converged = self._aim(it, grad, sensitivity, verdict.over & running, stalled)
-        otherwise = first_that_holds(
-            (verdict.sound & converged, Status.CONVERGED),
-            (it.nit >= self.limits.maxiter, Status.MAX_ITERATIONS),
-            (spent, Status.MAX_EVALUATIONS),
-        )
-        return it._replace(status=jnp.where(running, otherwise, status))
+        it = it._replace(status=status, monitor=monitor)
+        restart = (first | stalled) & (status == Status.RUNNING.value)
+        return lax.cond(restart, lambda: self._restart(it, stalled), lambda: it)
 
     def _is_valid(self) -> Array:
         valid = self.limits.is_valid() & self.region.is_valid() & self.search.is_valid()
@@ -208,52 +223,29 @@ class Minimiser:
             valid &= jnp.all(jnp.isfinite(H)) & jnp.all(diagonal > 0)
         return valid
 
-    def _learn(self, it: Iterate, alpha: Array, trial: Point, sound: Array, bent: Any) -> Iterate:
-        """Update the model with the step to `trial`, if that was `sound`."""
-        s = jnp.where(sound, trial.x - it.point.x, 0)
-        y = jnp.where(sound, self.region.free_part(trial.x, s, trial.grad - it.point.grad), 0)
-        ys = dot(y, s)
-        # After a straight step along -Hg, Bs = -αg.
-        # A step that is mostly rounding says nothing of it, though a check needs the shake-up.
-        blurred = (-alpha * it.line.slope <= it.line.noise) & ~it.monitor.checking
-        sBs = jnp.where(bent | blurred, ys, -alpha * (alpha * it.line.slope))
-        pair = Secant(s, y, ys, sBs, sound, it.fresh)
-        if self.model.definite:
-            if not self.search.ensures_curvature:
-                pair = pair.damped(self.region.free_part(trial.x, s, -alpha * it.point.grad))
-            pair = pair._replace(usable=sound & (pair.ys > 0))
-        x = jnp.where(sound | (it.nfev == 1), trial.x, it.point.x)
-        curvature = self.model.update(it.curvature, pair, x, resize=self.hess_inv0 is None)
-        return it._replace(curvature=curvature, fresh=it.fresh & ~pair.usable)
+    def _restart(self, it: Iterate, stalled: Array) -> Iterate:
+        """At the start or after a stall, measure the scale of x and reset the model to it."""
+        point, grad, monitor = it.point, self._gradient(it), it.monitor
+        scale = scaling.typical_size(point.x, point.fun, grad)
+        extent = jnp.where(stalled, monitor.extent, largest(scale))
+        # A solution at the origin has no size of its own.
+        scale *= jnp.maximum(1, self.eps**0.25 * extent / largest(scale))
+        spare = it.spare
+        if spare is not None:
+            spare = select(monitor.trusts_model, it.curvature, spare)
+        fresh = it.fresh | stalled
+        return it._replace(
+            curvature=self.model.restart(it.curvature, scaling.first_diagonal(scale, grad), fresh),
+            spare=spare,
+            fresh=fresh,
+            scale=scale,
+            monitor=select(stalled, monitor.after_stall(point.fun), monitor)._replace(
+                extent=extent
+            ),
+        )
 
-    def _restart(self, it: Iterate, grad: Array, first: Array, stalled: Array) -> Iterate:
-        """At the start and after a stall, measure the scale of x and reset the model to it."""
-        point, reset = it.point, stalled | (first & it.fresh)
-
-        def restart(old: Iterate) -> Iterate:
-            scale = scaling.typical_size(point.x, point.fun, grad)
-            extent = jnp.where(first, largest(scale), old.monitor.extent)
-            # A solution at the origin has no size of its own.
-            scale *= jnp.maximum(1, self.eps**0.25 * extent / largest(scale))
-            diagonal = scaling.first_diagonal(scale, grad)
-            monitor = select(stalled, old.monitor.after_stall(point.fun), old.monitor)
-            return old._replace(
-                curvature=self.model.restart(old.curvature, diagonal, reset),
-                spare=old.spare
-                and select(stalled & old.monitor.trusts_model, old.curvature, old.spare),
-                fresh=old.fresh | stalled,
-                scale=jnp.where(first | stalled, scale, old.scale),
-                monitor=monitor._replace(extent=extent),
-            )
-
-        if point.x.size > MANY_UNKNOWNS:
-            return lax.cond(first | stalled, restart, lambda old: old, it)
-        return restart(it)
-
-    def _aim(
-        self, it: Iterate, grad: Array, sensitivity: Array, now: Array, probe: Array
-    ) -> tuple[Iterate, Array | bool]:
-        """Choose the next direction, begin a search along it if `now`, and test convergence."""
+    def _aim(self, it: Iterate) -> Iterate:
+        """Choose the next direction, and begin a search along it."""
         point, monitor = it.point, it.monitor
         reach = scaling.reach(point.x, it.scale)
         d = self.region.direction(
@@ -267,27 +259,45 @@ class Minimiser:
         usable = (slope < 0) & (slope > -jnp.inf)
         d, slope = jnp.where(usable, d, 0), jnp.where(usable, slope, 0)
         length = largest(d / reach)
-        digits = largest(d / scaling.magnitude(point.x, it.scale, self.eps))
 
         guess = scaling.repeat_decrease(monitor.decrease, slope)
         guess = jnp.where(it.fresh, jnp.minimum(1, guess), self.model.first_trial(guess))
         if not self.model.exact:
             guess = jnp.minimum(guess, scaling.longest_step(length, monitor.last_length))
         alpha = self.search.first_trial(guess if self.hess_inv0 is None else jnp.ones_like(guess))
-        alpha = jnp.where(probe, divide(stopping.probe_length(self.eps), length), alpha)
-        noise = scaling.noise(point.x, point.fun, grad, self.eps)
-        line = search.begin(point.fun, slope, alpha, noise, divide(self.eps, digits))
+        probe = divide(stopping.probe_length(self.eps), length)
+        alpha = jnp.where(monitor.travel == 0, probe, alpha)
+        noise = scaling.noise(point.x, point.fun, self._gradient(it), self.eps)
+        # Only a search that goes beyond its first trial needs a resolution.
+        line = search.begin(point.fun, slope, alpha, noise, resolution=jnp.zeros_like(alpha))
+        return it._replace(direction=d, length=length, line=line)
 
-        converged: Array | bool = False
-        if self.limits.gtol is None:
-            converged = ~it.fresh & stopping.has_converged(
-                monitor, point.fun, sensitivity, slope, length, digits
-            )
-        return it._replace(direction=d, length=length, line=select(now, line, it.line)), converged
+    def _has_converged(self, it: Iterate) -> Array | bool:
+        """The default test, which `gtol` replaces."""
+        if self.limits.gtol is not None:
+            return False
+        return lax.cond(
+            ~it.fresh & stopping.is_close(it.length),
+            lambda: stopping.has_converged(
+                it.monitor, it.point.fun, self._sensitivity(it), it.line.slope, self._digits(it)
+            ),
+            lambda: jnp.bool_(False),
+        )
+
+    def _gradient(self, it: Iterate) -> Array:
+        return self.region.project(it.point.x, it.point.grad)
+
+    def _sensitivity(self, it: Iterate) -> Array:
+        """The most that a large move of one entry changes f, to first order."""
+        return largest(self._gradient(it) * scaling.reach(it.point.x, it.scale))
+
+    def _digits(self, it: Iterate) -> Array:
+        """The largest entry of the direction, relative to x itself."""
+        return largest(it.direction / scaling.magnitude(it.point.x, it.scale, self.eps))
 
     def summary(self, it: Iterate) -> tuple[Array, Array]:
         """The value and the gradient's norm, for a history or a progress bar."""
-        return it.point.fun, largest(self.region.project(it.point.x, it.point.grad))
+        return it.point.fun, largest(self._gradient(it))
 
     def pin(self, point: Point) -> tuple[Array, Array | None]:
         """x with its active entries taken from their bounds, and the mask of the free ones."""

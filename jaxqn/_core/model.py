@@ -67,7 +67,3 @@ class Model(abc.ABC):
     def first_trial(self, guess: Array) -> Array:
         """The step length to try first, given the one that would repeat the last decrease."""
         return jnp.minimum(1, guess)
-
-    def is_costly(self, n: int) -> bool:
-        """Whether an iteration costs enough to branch around it when a trial is rejected."""
-        return self.dense and n > 64

@@ -38,6 +38,15 @@ class Trial(NamedTuple):
     slope: Array
 
 
+class Reading(NamedTuple):
+    """What the caller found at the trial point."""
+
+    value: Array  # φ
+    slope: Array  # φ'
+    linear: Array | None = None  # the change of φ to first order, if the path is not straight
+    ceiling: Scalar = jnp.inf  # a value that rounding noise never excuses exceeding
+
+
 class Line(NamedTuple):
     """A search in progress."""
 
@@ -97,39 +106,35 @@ class LineSearch(abc.ABC):
     def _next(self, line: Line, previous: Line) -> Array:
         """The next step length, given the search after and before the last trial."""
 
-    def _flattens(self, line: Line, trial: Trial, exhausted: Array) -> Array | bool:
+    def _flattens(self, line: Line, trial: Trial, exhausted: Array | bool) -> Array | bool:
         """Whether the trial meets the curvature condition."""
         return True
 
-    def step(
-        self,
-        line: Line,
-        value: Array,
-        slope: Array,
-        *,
-        linear: Array | None = None,
-        ceiling: Scalar = jnp.inf,
-        kinked: Array | bool = False,
-        budget: Array | int = 2,
-    ) -> tuple[Line, Verdict]:
-        """Take in φ and φ' at `line.alpha`.
-
-        Args:
-            line: The search so far.
-            value: φ at the trial.
-            slope: φ' at the trial.
-            linear: The change of φ predicted to first order, if the path is not straight.
-            ceiling: A value that rounding noise may never excuse exceeding.
-            kinked: φ' may jump here, so passing its sign change is as flat as it gets.
-            budget: How many more evaluations the caller allows.
-        """
-        trial = Trial(line.alpha, value, slope)
-        finite = jnp.isfinite(value) & jnp.isfinite(slope)
-        linear = line.alpha * line.slope if linear is None else linear
-        descends = finite & self._descends(line, trial, linear)
+    def _judge(self, line: Line, reading: Reading) -> tuple[Trial, Array, Array]:
+        """The trial, whether it is finite, and whether it descends."""
+        trial = Trial(line.alpha, reading.value, reading.slope)
+        finite = jnp.isfinite(trial.value) & jnp.isfinite(trial.slope)
+        linear = line.alpha * line.slope if reading.linear is None else reading.linear
+        descends = finite & (line.slope < 0) & self._descends(line, trial, linear)
         if self.monotone:
-            descends &= value <= ceiling
+            descends &= trial.value <= reading.ceiling
+        return trial, finite, descends
 
+    def accepts(self, line: Line, reading: Reading) -> Array:
+        """Whether the trial plainly meets the conditions: a quick part of what `step` decides."""
+        trial, _, descends = self._judge(line, reading)
+        return descends & self._flattens(line, trial, False) & ~line.retreating
+
+    def step(
+        self, line: Line, reading: Reading, kinked: Array | bool = False, budget: Array | int = 2
+    ) -> tuple[Line, Verdict]:
+        """Take in the trial at `line.alpha`.
+
+        If φ may be `kinked` there, passing the sign change of φ' is as flat as it gets. `budget`
+        is how many more evaluations the caller allows.
+        """
+        trial, finite, descends = self._judge(line, reading)
+        _, value, slope = trial
         short = descends & (slope < 0)
         too_long = Trial(line.alpha, jnp.where(finite, value, jnp.inf), jnp.where(finite, slope, 0))
         best = finite & (value < line.best_value)
@@ -202,7 +207,7 @@ class Wolfe(LineSearch):
         c1 = jnp.where(trial.slope <= 0, strict, self.c1)
         return trial.value <= jnp.minimum(line.value + c1 * linear, line.low.value) + line.noise
 
-    def _flattens(self, line: Line, trial: Trial, exhausted: Array) -> Array:
+    def _flattens(self, line: Line, trial: Trial, exhausted: Array | bool) -> Array:
         limit = -line.slope * jnp.where(exhausted, jnp.maximum(self.c2, LOOSE_C2), self.c2)
         not_overshot = trial.slope <= limit
         if not self.strong:
@@ -312,7 +317,7 @@ class Fixed(LineSearch):
         return jnp.zeros_like(guess) + self.length
 
     def _descends(self, line: Line, trial: Trial, linear: Array) -> Array:
-        return line.slope < 0
+        return jnp.bool_(True)
 
     def _next(self, line: Line, previous: Line) -> Array:
         return line.alpha / 2

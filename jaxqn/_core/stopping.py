@@ -92,22 +92,24 @@ class Monitor(NamedTuple):
     def at_start(self, fun: Array) -> "Monitor":
         # An earlier solve's peak only counts while it is plausible for this f.
         peak = jnp.clip(self.peak, fun, jnp.abs(fun) / epsilon(fun))
-        return self._replace(
-            start=fun, peak=peak, decrease=jnp.abs(fun), lowest_fun=fun, last_length=0 * self.extent
-        )
+        return self._replace(start=fun, peak=peak, decrease=jnp.abs(fun), lowest_fun=fun)
 
-    def after_step(
-        self, fun: Array, sensitivity: Array, decrease: Array, length: Array, tiny: Array
-    ) -> "Monitor":
+    def after_step(self, fun: Array, decrease: Array, noise: Array, length: Array) -> "Monitor":
         lower = self.lowest_fun - fun > LAST_DIGITS * epsilon(fun) * jnp.abs(fun)
-        progress = lower | (sensitivity < self.lowest_sensitivity)
         return self._replace(
-            decrease=decrease,
+            decrease=jnp.where(decrease > noise, decrease, 0),
             last_length=length,
             lowest_fun=jnp.minimum(self.lowest_fun, fun),
-            lowest_sensitivity=jnp.minimum(self.lowest_sensitivity, sensitivity),
-            stalls=jnp.where(progress, 0, self.stalls + 1) + 2 * tiny.astype(jnp.int32),
+            stalls=jnp.where(lower, 0, self.stalls + 1),
             travel=self.travel + length,
+        )
+
+    def after_lull(self, sensitivity: Array, tiny: Array) -> "Monitor":
+        """Where f can no longer show progress, a falling gradient still does."""
+        stalls = jnp.where(sensitivity < self.lowest_sensitivity, 0, self.stalls)
+        return self._replace(
+            lowest_sensitivity=jnp.minimum(self.lowest_sensitivity, sensitivity),
+            stalls=stalls + 2 * tiny.astype(jnp.int32),
         )
 
     def after_stall(self, fun: Array) -> "Monitor":
@@ -138,27 +140,25 @@ def is_flat(fun: Array, sensitivity: Array) -> Array:
     return sensitivity <= epsilon(fun) ** 0.5 * jnp.abs(fun)
 
 
-def has_converged(
-    monitor: Monitor, fun: Array, sensitivity: Array, slope: Array, length: Array, digits: Array
-) -> Array:
-    """The default test, on the gradient as the model measures it: the next step, d = -Hg.
+def is_close(length: Array) -> Array:
+    """Whether a step of this relative length is short enough for the default test to apply."""
+    return length <= epsilon(length) ** 0.4
 
-    Args:
-        monitor: The solve so far.
-        fun: f at x.
-        sensitivity: The most that a large move of one entry changes f, to first order.
-        slope: gᵀd.
-        length: The largest entry of d, relative to a large move.
-        digits: The largest entry of d, relative to x itself.
+
+def has_converged(
+    monitor: Monitor, fun: Array, sensitivity: Array, slope: Array, digits: Array
+) -> Array:
+    """The default test, on the gradient as the model measures it: a short next step, d = -Hg.
+
+    `slope` is gᵀd, and `digits` the largest entry of d relative to x itself.
     """
     eps, size, fall = epsilon(fun), jnp.abs(fun), monitor.peak - fun
-    close = length <= eps**0.4
-    settled = close & (-slope <= eps * size) & is_flat(fun, sensitivity)
+    settled = (-slope <= eps * size) & is_flat(fun, sensitivity)
     # Where the minimum is zero, nothing becomes small beside f, and x must settle instead.
     exact = (digits <= max(eps, 1e-12)) & (monitor.last_length <= max(16 * eps, 1e-6))
     exact &= (size <= eps * fall) & (-slope >= size / 10)
     # Where x is zero too, or the Hessian singular, that takes for ever, and f must vanish.
-    vanished = close & (size <= max(eps**3, 1e-32) * fall)
+    vanished = size <= max(eps**3, 1e-32) * fall
     return (slope < 0) & (settled | exact | vanished)
 
 

@@ -48,6 +48,3 @@ class CholeskyBfgs(Model):
         L = curvature.R.T  # column-major, as LAPACK wants it, with no copy
         z = solve_triangular(L, grad, lower=True)
         return -solve_triangular(L, z, lower=True, trans="T")
-
-    def is_costly(self, n: int) -> bool:
-        return True

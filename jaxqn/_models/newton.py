@@ -40,9 +40,6 @@ class Newton(InverseModel):
     def first_trial(self, guess: Array) -> Array:
         return jnp.ones_like(guess)
 
-    def is_costly(self, n: int) -> bool:
-        return True
-
 
 def _definite_inverse(B: Array) -> Array:
     size, eps = largest(B), epsilon(B)

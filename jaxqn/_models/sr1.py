@@ -95,9 +95,6 @@ class TrustRegionSr1(Model):
     def first_trial(self, guess: Array) -> Array:
         return jnp.ones_like(guess)
 
-    def is_costly(self, n: int) -> bool:
-        return True
-
 
 class _Conjugate(NamedTuple):
     p: Array  # the step so far

@@ -115,7 +115,9 @@ def _own_search(
         failed = progress.failed
         alpha = jnp.where(failed, 0, progress.line.alpha)
         trial = loss.evaluate(params.moved(alpha * d))
-        line, verdict = linesearch.step(progress.line, trial.fun, dot(trial.grad, d))
+        line, verdict = linesearch.step(
+            progress.line, search.Reading(trial.fun, dot(trial.grad, d))
+        )
         return _Progress(
             line,
             alpha,
