@@ -55,6 +55,16 @@ class Iterate(NamedTuple):
         return jax.tree.map(choose, self.curvature, self.spare)
 
 
+class _Review(NamedTuple):
+    """What a look at the solve's progress decided."""
+
+    status: Array
+    monitor: Monitor
+    scale: Array  # measured afresh at the start and after a stall
+    steepness: Array  # the most that a move of that scale changes f
+    reset: Array  # the model must start again
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Minimiser:
@@ -146,15 +156,21 @@ class Minimiser:
         stepped = verdict.accepted & (it.nfev > 1)
         decrease = before.fun - point.fun
         measurable = verdict.sound & (decrease > it.line.noise)
-        it = self._learn(it, alpha, point, verdict.sound, bent)._replace(
+        pair = self._secant(it, alpha, point, verdict.sound, bent)
+        advanced = it.monitor.after_step(point.fun, decrease, it.line.noise, alpha * it.length)
+        it = it._replace(
             point=point,
             nit=it.nit + stepped.astype(jnp.int32),
             step_size=jnp.where(stepped, alpha, it.step_size),
+            fresh=it.fresh & ~pair.usable,
+            monitor=select(stepped, advanced, it.monitor),
         )
-        advanced = it.monitor.after_step(point.fun, decrease, it.line.noise, alpha * it.length)
-        it = it._replace(monitor=select(stepped, advanced, it.monitor))
-        it = lax.cond(measurable, lambda: it, lambda: self._review(it, alpha, verdict))
-        it = self._aim(it)
+        review = lax.cond(
+            measurable,
+            lambda: _Review(it.status, it.monitor, it.scale, jnp.ones_like(alpha), jnp.bool_(False)),
+            lambda: self._review(it, alpha, verdict),
+        )
+        it = self._aim(self._learn(it, pair, review))
 
         limits, verdict_stands = self.limits, it.status != Status.RUNNING.value
         status = first_that_holds(
@@ -167,8 +183,8 @@ class Minimiser:
         )
         return it._replace(status=jnp.where(verdict_stands, it.status, status))
 
-    def _learn(self, it: Iterate, alpha: Array, point: Point, sound: Array, bent: Any) -> Iterate:
-        """Update the model with the step to `point`, if that was `sound`."""
+    def _secant(self, it: Iterate, alpha: Array, point: Point, sound: Array, bent: Any) -> Secant:
+        """What the step to `point` shows, if it was `sound`."""
         before, line = it.point, it.line
         s = point.x - before.x
         y = self.region.free_part(point.x, s, point.grad - before.grad)
@@ -182,10 +198,26 @@ class Minimiser:
             if not self.search.ensures_curvature:
                 pair = pair.damped(self.region.free_part(point.x, s, -alpha * before.grad))
             pair = pair._replace(usable=sound & (pair.ys > 0))
-        curvature = self.model.update(it.curvature, pair, point.x, resize=self.hess_inv0 is None)
-        return it._replace(curvature=curvature, fresh=it.fresh & ~pair.usable)
+        return pair
 
-    def _review(self, it: Iterate, alpha: Array, verdict: Verdict) -> Iterate:
+    def _learn(self, it: Iterate, pair: Secant, review: _Review) -> Iterate:
+        """Update the model, or reset it. Both are one pass over it, which XLA does in place."""
+        spare, reset = it.spare, review.reset
+        if spare is not None:
+            # Passing `reset` through orders this read before the write, so XLA needs no copy.
+            spare, reset = lax.cond(reset, lambda: (it.learnt(), True), lambda: (it.spare, False))
+        curvature = self.model.update(it.curvature, pair, it.point.x, self.hess_inv0 is None)
+        diagonal = scaling.first_diagonal(review.scale, review.steepness)
+        return it._replace(
+            status=review.status,
+            curvature=self.model.restart(curvature, diagonal, reset),
+            spare=spare,
+            fresh=it.fresh | review.reset,
+            scale=review.scale,
+            monitor=review.monitor,
+        )
+
+    def _review(self, it: Iterate, alpha: Array, verdict: Verdict) -> _Review:
         """At the start, or after a step that gained nothing measurable: go on, restart or stop."""
         point, first = it.point, it.nfev == 1
         sensitivity, size = self._sensitivity(it), largest(point.x)
@@ -212,9 +244,21 @@ class Minimiser:
             (stuck & monitor.has_evidence, Status.PRECISION_LIMIT),
             (stuck, Status.LINE_SEARCH_FAILED),
         )
-        it = it._replace(status=status, monitor=monitor)
-        restart = (first | stalled) & (status == Status.RUNNING.value)
-        return lax.cond(restart, lambda: self._restart(it, stalled), lambda: it)
+        running = status == Status.RUNNING.value
+        first, stalled = first & running, stalled & running
+
+        grad = self._gradient(it)
+        scale = scaling.typical_size(point.x, point.fun, grad)
+        monitor = monitor._replace(extent=jnp.where(first, largest(scale), monitor.extent))
+        # A solution at the origin has no size of its own.
+        scale *= jnp.maximum(1, self.eps**0.25 * monitor.extent / largest(scale))
+        return _Review(
+            status,
+            monitor=select(stalled, monitor.after_stall(point.fun), monitor),
+            scale=jnp.where(first | stalled, scale, it.scale),
+            steepness=largest(grad * scale),
+            reset=stalled | (first & it.fresh),
+        )
 
     def _is_valid(self) -> Array:
         valid = self.limits.is_valid() & self.region.is_valid() & self.search.is_valid()
@@ -222,27 +266,6 @@ class Minimiser:
             diagonal = H if H.ndim == 1 else jnp.diagonal(H)
             valid &= jnp.all(jnp.isfinite(H)) & jnp.all(diagonal > 0)
         return valid
-
-    def _restart(self, it: Iterate, stalled: Array) -> Iterate:
-        """At the start or after a stall, measure the scale of x and reset the model to it."""
-        point, grad, monitor = it.point, self._gradient(it), it.monitor
-        scale = scaling.typical_size(point.x, point.fun, grad)
-        extent = jnp.where(stalled, monitor.extent, largest(scale))
-        # A solution at the origin has no size of its own.
-        scale *= jnp.maximum(1, self.eps**0.25 * extent / largest(scale))
-        spare = it.spare
-        if spare is not None:
-            spare = select(monitor.trusts_model, it.curvature, spare)
-        fresh = it.fresh | stalled
-        return it._replace(
-            curvature=self.model.restart(it.curvature, scaling.first_diagonal(scale, grad), fresh),
-            spare=spare,
-            fresh=fresh,
-            scale=scale,
-            monitor=select(stalled, monitor.after_stall(point.fun), monitor)._replace(
-                extent=extent
-            ),
-        )
 
     def _aim(self, it: Iterate) -> Iterate:
         """Choose the next direction, and begin a search along it."""

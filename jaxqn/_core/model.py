@@ -14,7 +14,7 @@ DAMPING = 0.2
 
 
 class Secant(NamedTuple):
-    """A step and what it showed. Unless `usable`, an update must change nothing."""
+    """A step and what it showed. Unless `usable`, an update must not learn from it."""
 
     s: Array  # x₊ - x
     y: Array  # g₊ - g

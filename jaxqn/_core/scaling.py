@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._arrays import divide, dot, largest
+from jaxqn._arrays import divide, largest
 
 # An entry gets a scale of its own only if it is this many times smaller than the largest.
 SPREAD = 10.0
@@ -29,9 +29,9 @@ def typical_size(x: Array, fun: Array, grad: Array) -> Array:
     return jnp.where(own > 0, own, shared)
 
 
-def first_diagonal(scale: Array, grad: Array) -> Array:
-    """The diagonal inverse Hessian whose step along -grad moves x by its typical size."""
-    return scale * divide(scale, largest(grad * scale))
+def first_diagonal(scale: Array, steepness: Array) -> Array:
+    """The diagonal H whose step moves x by its typical size, if `steepness` is max|g·scale|."""
+    return scale * (scale * divide(1, steepness))
 
 
 def reach(x: Array, scale: Array) -> Array:
@@ -52,7 +52,7 @@ def rounding(eps: float) -> float:
 
 def noise(x: Array, fun: Array, grad: Array, eps: float) -> Array:
     """How much f can change by rounding: its own, and that of x."""
-    return rounding(eps) * (jnp.abs(fun) + dot(jnp.abs(grad), jnp.abs(x)))
+    return rounding(eps) * (jnp.abs(fun) + jnp.sum(jnp.abs(grad * x)))
 
 
 def repeat_decrease(decrease: Array, slope: Array) -> Array:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._arrays import divide, dot, matmul, row_products, select, store_row
+from jaxqn._arrays import divide, dot, matmul, row_products, select
 from jaxqn._core.model import Model, Secant
 from jaxqn._models.dense import enlargement
 
@@ -104,10 +104,11 @@ class Lbfgs(Model):
         self, curvature: LimitedInverseHessian, pair: Secant, x: Array, resize: bool
     ) -> LimitedInverseHessian:
         H = curvature
-        y = divide(pair.y, pair.ys)
-        S, Y = (
-            store_row(rows, H.slot, new, pair.usable) for rows, new in [(H.S, pair.s), (H.Y, y)]
-        )
+        # The oldest pair makes way even for an unusable one: to keep it would mean reading the row
+        # that is being written, and XLA then copies the whole history.
+        s, y = (jnp.where(pair.usable, v, 0) for v in (pair.s, pair.y * divide(1, pair.ys)))
+        S = lax.dynamic_update_index_in_dim(H.S, s, H.slot, 0)
+        Y = lax.dynamic_update_index_in_dim(H.Y, y, H.slot, 0)
         is_new = jnp.arange(self.memory, dtype=jnp.int32) == H.slot
         kept = jnp.where(is_new[:, None] | is_new[None, :], 0, H.R_inv)
         column = jnp.where(is_new, 1, -matmul(kept, row_products(S, y)))
@@ -122,7 +123,7 @@ class Lbfgs(Model):
                 generous = jnp.maximum(measured, H.gamma * enlargement(pair, None))
                 gamma = jnp.where(pair.first, measured, generous)
 
-        H = dataclasses.replace(H, S=S, Y=Y)
+        H = dataclasses.replace(H, S=S, Y=Y, R_inv=kept)
         updated = dataclasses.replace(
             H,
             rho=jnp.where(is_new, divide(1, pair.ys), H.rho),
