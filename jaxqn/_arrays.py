@@ -46,6 +46,11 @@ def diagonal_matrix(diagonal: Array) -> Array:
     return jnp.where(jnp.eye(diagonal.size, dtype=bool), diagonal[None, :], 0)
 
 
+def filled_like(v: Array, value: Array | float) -> Array:
+    """Like `jnp.full_like`, which outside a mesh context forgets how v is sharded."""
+    return jnp.where(False, v, value)
+
+
 def epsilon(like: Array) -> float:
     """The relative spacing of numbers in the dtype of `like`."""
     return float(jnp.finfo(like.dtype).eps)

@@ -5,13 +5,23 @@ streams the whole batch through memory. That suits an accelerator. A CPU does fa
 one problem after another in cache.
 """
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array, lax
 
+from jaxqn._boundary import fusion
+
 Function = Callable[..., Any]
+
+# A smaller batch is over too soon for the schedule to matter.
+LARGE_BATCH = 64
+# Problems in lockstep on a CPU: enough to share the overhead, few enough to stay in cache.
+CHUNK = 128
 
 
 def with_batching_rule(solve: Function) -> Function:
@@ -40,10 +50,59 @@ def with_batching_rule(solve: Function) -> Function:
 
 
 def _schedule(solve_one: Function, own: list[Array], shared: list[Array]) -> Any:
-    def together(own: list[Array], shared: list[Array]) -> Any:
+    def in_lockstep(own: list[Array], shared: list[Array]) -> Any:
         return jax.vmap(solve_one, (0, None))(own, shared)
 
+    def on_each_device(own: list[Array], shared: list[Array]) -> Any:
+        on_cpu = functools.partial(_on_cpu, solve_one)
+        return lax.platform_dependent(own, shared, cpu=on_cpu, default=in_lockstep)
+
+    mesh, axes = _batch_axes(own)
+    if axes:
+        return jax.shard_map(
+            on_each_device,
+            mesh=mesh,
+            in_specs=(jax.P(axes), jax.P()),
+            out_specs=jax.P(axes),
+            axis_names=set(axes),
+            check_vma=False,
+        )(own, shared)
+    if jax.device_count() > 1 and not jax.sharding.get_abstract_mesh().manual_axes:
+        # The batch may be sharded all the same, and a loop over it would then gather it.
+        return in_lockstep(own, shared)
+    return on_each_device(own, shared)
+
+
+def _batch_axes(own: list[Array]) -> tuple[Any, tuple[str, ...]]:
+    """The mesh, and those of its axes over which to divide the batch."""
+    shardings = [jax.typeof(leaf).sharding for leaf in own]
+    for sharding in shardings:
+        if sharding.spec and (axes := sharding.spec[0]):
+            return sharding.mesh, axes if isinstance(axes, tuple) else (axes,)
+    # Automatic axes do not show in an array's type, so use all of them if the batch allows it.
+    for mesh in (sharding.mesh for sharding in shardings):
+        devices = math.prod(mesh.shape[axis] for axis in mesh.auto_axes)
+        if devices > 1 and len(own[0]) and len(own[0]) % devices == 0:
+            return mesh, mesh.auto_axes
+    return None, ()
+
+
+def _on_cpu(solve_one: Function, own: list[Array], shared: list[Array]) -> Any:
     def in_turn(own: list[Array], shared: list[Array]) -> Any:
         return lax.map(lambda one: solve_one(one, shared), own)
 
-    return lax.platform_dependent(own, shared, cpu=in_turn, default=together)
+    size = len(own[0])
+    if size < LARGE_BATCH:
+        return in_turn(own, shared)
+    program = jax.make_jaxpr(solve_one)([leaf[0] for leaf in own], shared)
+    survey = fusion.Survey.of(program.jaxpr)
+    if survey.fusible and (fusion.FUSES_UNASKED or jax.device_count() == 1):
+        return fusion.as_one_kernel(in_turn)(own, shared)
+    if program.effects or not survey.small:
+        return in_turn(own, shared)
+
+    # Unfused, a small problem is all overhead, which a chunk in lockstep shares.
+    chunks = math.ceil(size / CHUNK)
+    rows = np.resize(np.arange(size, dtype=np.int32), (chunks, math.ceil(size / chunks)))
+    solve_chunk = jax.vmap(lambda row: solve_one([leaf[row] for leaf in own], shared))
+    return jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:size], lax.map(solve_chunk, rows))

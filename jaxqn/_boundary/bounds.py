@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqn._arrays import filled_like
 from jaxqn._boundary.layout import Layout, Split, list_as_array
 from jaxqn._core.box import Box, Unconstrained
 
@@ -73,7 +74,7 @@ def _flatten(layout: Layout, values: list[Any], unknowns: list[Any]) -> jax.Arra
     # Rounding a bound to its leaf's dtype lets the leaf sit exactly on it.
     return layout.flatten(
         [
-            jnp.zeros_like(leaf) + jnp.broadcast_to(jnp.asarray(value, dtype), jnp.shape(leaf))
+            filled_like(leaf, jnp.broadcast_to(jnp.asarray(value, dtype), jnp.shape(leaf)))
             for value, leaf, dtype in zip(values, unknowns, layout.dtypes, strict=True)
         ]
     )

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
+from jaxqn._boundary.remesh import for_current_mesh
+
 # These primitives carry derivative rules as closures, which are new in every trace. The first
 # derivative of an objective is traced with it, so a changed rule still changes the key.
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
@@ -35,7 +37,8 @@ class Captured:
     program: _Program = dataclasses.field(metadata={"static": True})
 
     def __call__(self, *inputs: Any) -> Any:
-        flat = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.operands, *jax.tree.leaves(inputs))
+        jaxpr = for_current_mesh(self.program.jaxpr)
+        flat = jax.core.eval_jaxpr(jaxpr, [], *self.operands, *jax.tree.leaves(inputs))
         return jax.tree.unflatten(self.program.outputs, flat)
 
 

@@ -140,7 +140,8 @@ class Layout:
         parts = []
         for leaf, dtype in zip(unknowns, self.dtypes, strict=True):
             parts += [jnp.real(leaf), jnp.imag(leaf)] if dtype.kind == "c" else [leaf]
-        return lax.concatenate([jnp.asarray(part, self.dtype).ravel() for part in parts], 0)
+        parts = [jnp.asarray(part, self.dtype) for part in parts]
+        return lax.concatenate([part.ravel() for part in _sharded_alike(parts)], 0)
 
     def unflatten(self, flat: Array) -> list[Array]:
         """The inverse of `flatten`. Leading axes of `flat` lead every leaf."""
@@ -159,3 +160,13 @@ class Layout:
             return flat
         # The barrier keeps the compiler from cancelling the two conversions.
         return self.flatten(lax.optimization_barrier(self.unflatten(flat)))
+
+
+def _sharded_alike(parts: list[Array]) -> list[Array]:
+    """With explicit mesh axes, only leaves split alike along their first axis can be joined."""
+    shardings = [jax.typeof(part).sharding for part in parts]
+    leading = {tuple(s.spec)[:1] or (None,) for s in shardings}
+    if len(leading) == 1 and not any(any(tuple(s.spec)[1:]) for s in shardings):
+        return parts
+    whole = next(s for s in shardings if any(s.spec)).update(spec=jax.P())
+    return [jax.sharding.reshard(part, whole) for part in parts]

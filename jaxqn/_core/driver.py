@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._arrays import divide, dot, largest, select
+from jaxqn._arrays import divide, dot, filled_like, largest, select
 from jaxqn._core import scaling, search, stopping
 from jaxqn._core.box import Unconstrained
 from jaxqn._core.model import Model, Secant
@@ -93,7 +93,7 @@ class Minimiser:
             monitor = monitor._replace(peak=earlier.monitor.peak)
         aux = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: self.evaluate(x).aux))
         return Iterate(
-            point=Point(x, zero, jnp.zeros_like(x), aux),
+            point=Point(x, zero, filled_like(x, 0), aux),
             nit=jnp.int32(0),
             nfev=jnp.int32(0),
             status=jnp.int32(Status.RUNNING),
@@ -101,8 +101,8 @@ class Minimiser:
             curvature=curvature,
             spare=curvature if self.model.dense else None,
             fresh=fresh,
-            scale=jnp.ones_like(x),
-            direction=jnp.zeros_like(x),
+            scale=filled_like(x, 1),
+            direction=filled_like(x, 0),
             length=zero,
             line=search.begin(zero, zero, zero, zero, zero),
             monitor=monitor,
@@ -167,7 +167,9 @@ class Minimiser:
         )
         review = lax.cond(
             measurable,
-            lambda: _Review(it.status, it.monitor, it.scale, jnp.ones_like(alpha), jnp.bool_(False)),
+            lambda: _Review(
+                it.status, it.monitor, it.scale, jnp.ones_like(alpha), jnp.bool_(False)
+            ),
             lambda: self._review(it, alpha, verdict),
         )
         it = self._aim(self._learn(it, pair, review))

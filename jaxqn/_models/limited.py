@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._arrays import divide, dot, matmul, row_products, select
+from jaxqn._arrays import divide, dot, filled_like, matmul, row_products, select
 from jaxqn._core.model import Model, Secant
 from jaxqn._models.dense import enlargement
 
@@ -76,13 +76,14 @@ class Lbfgs(Model):
 
     def init(self, x: Array, hess_inv0: Array | None) -> LimitedInverseHessian:
         m = self.memory
-        rows = lax.broadcast(jnp.zeros_like(x), (m,))  # sharded like x
+        rows = lax.broadcast(filled_like(x, 0), (m,))
+        initial = jnp.ones((), x.dtype) if hess_inv0 is None else hess_inv0
         return LimitedInverseHessian(
             S=rows,
             Y=rows,
             rho=jnp.zeros(m, x.dtype),
             R_inv=jnp.zeros((m, m), x.dtype),
-            initial=jnp.ones_like(x) if hess_inv0 is None else hess_inv0,
+            initial=initial if initial.ndim == 2 else filled_like(x, initial),
             gamma=jnp.ones((), x.dtype),
             slot=jnp.int32(0),
         )

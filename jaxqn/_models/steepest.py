@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._arrays import divide, norm
+from jaxqn._arrays import divide, filled_like, norm
 from jaxqn._core.model import Model, Secant
 
 
@@ -33,7 +33,7 @@ class SteepestDescent(Model):
     refuses = ("hess_inv0",)
 
     def init(self, x: Array, hess_inv0: Array | None) -> Weights:
-        return Weights(jnp.ones_like(x))
+        return Weights(filled_like(x, 1))
 
     def restart(self, curvature: Weights, diagonal: Array, now: Array) -> Weights:
         return Weights(jnp.where(now, diagonal, curvature.diagonal))

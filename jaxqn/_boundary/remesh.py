@@ -1,0 +1,56 @@
+"""Replay a jaxpr inside a `shard_map` that did not exist when it was traced.
+
+A jaxpr names the mesh in its types and parameters. The batching rule makes that mesh's axes
+manual, and JAX refuses to mix the two.
+"""
+
+import functools
+from typing import Any
+
+import jax
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+
+
+def for_current_mesh(jaxpr: Jaxpr) -> Jaxpr:
+    """`jaxpr`, with the current mesh in the place of its own."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if not mesh.manual_axes:
+        return jaxpr
+    context = jax.make_jaxpr(jax.lax.neg)(0.0).eqns[0].ctx
+
+    def retyped(aval: Any) -> Any:
+        return aval.update(sharding=moved(aval.sharding)) if hasattr(aval, "sharding") else aval
+
+    @functools.cache
+    def renamed(variable: Var) -> Var:
+        return type(variable)(retyped(variable.aval))
+
+    def atoms(items: Any) -> list[Any]:
+        return [
+            Literal(a.val, retyped(a.aval)) if isinstance(a, Literal) else renamed(a) for a in items
+        ]
+
+    def equation(eqn: Any) -> Any:
+        params = {name: moved(value) for name, value in eqn.params.items()}
+        return eqn.replace(
+            invars=atoms(eqn.invars), outvars=atoms(eqn.outvars), params=params, ctx=context
+        )
+
+    def program(inner: Jaxpr) -> Jaxpr:
+        return inner.replace(
+            constvars=atoms(inner.constvars),
+            invars=atoms(inner.invars),
+            outvars=atoms(inner.outvars),
+            eqns=[equation(eqn) for eqn in inner.eqns],
+        )
+
+    def moved(value: Any) -> Any:
+        if isinstance(value, jax.NamedSharding):
+            return value.update(mesh=mesh)
+        if isinstance(value, ClosedJaxpr):
+            return ClosedJaxpr(program(value.jaxpr), value.consts)
+        if isinstance(value, Jaxpr):
+            return program(value)
+        return tuple(map(moved, value)) if type(value) is tuple else value
+
+    return program(jaxpr)

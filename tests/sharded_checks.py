@@ -1,0 +1,103 @@
+"""Checks that need several devices. The count is fixed at start-up, so they get a process."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding
+from problems import rosenbrock
+
+import jaxqn
+
+jax.config.update("jax_num_cpu_devices", 4)
+N = 4096
+
+
+@pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
+def shard(request):
+    mesh = jax.make_mesh((4,), ("i",), axis_types=(request.param,))
+    return lambda array: jax.device_put(array, NamedSharding(mesh, jax.P("i")))
+
+
+def run(function, *args, **options):
+    """The result, and the kinds of communication in the compiled program."""
+    compiled = jax.jit(function, **options).lower(*args).compile()
+    kinds = r" (all-reduce|all-gather|all-to-all|collective-permute)(?:-start)?\("
+    return compiled(*args), set(re.findall(kinds, compiled.as_text()))
+
+
+def quartic(x, a):
+    return jnp.sum((x - a) ** 2 + x**4)
+
+
+def assert_stationary(x, a):
+    x, a = np.asarray(x), np.asarray(a)
+    np.testing.assert_allclose(2 * (x - a) + 4 * x**3, 0, atol=1e-5)
+
+
+@pytest.mark.parametrize("bounds", [None, (-9.0, 9.0)])
+def test_a_sharded_vector_stays_sharded(shard, bounds):
+    x0, a = shard(np.zeros(N)), shard(np.linspace(-2, 2, N))
+    result, traffic = run(lambda x0, a: jaxqn.lbfgs(quartic, x0, a, bounds=bounds), x0, a)
+    assert result.success and traffic == {"all-reduce"}
+    assert_stationary(result.x, a)
+    for leaf in jax.tree.leaves(result):
+        assert leaf.size < N or leaf.addressable_shards[0].data.size == leaf.size // 4
+
+
+def test_a_tree_of_sharded_and_whole_leaves(shard):
+    def f(x, a):
+        return sum(quartic(x[key], a[key]) for key in x)
+
+    rng = np.random.default_rng(0)
+    a = {"b": shard(rng.normal(size=8)), "w": shard(rng.normal(size=(64, 3))), "c": 1.0}
+    x0 = {"b": shard(np.zeros(8)), "w": shard(np.zeros((64, 3))), "c": 0.0}
+    result = jaxqn.lbfgs(f, x0, (a,))
+    assert result.success
+    jax.tree.map(assert_stationary, result.x, a)
+
+
+def test_a_sharded_batch_is_solved_where_it_lies(shard):
+    starts = shard(np.random.default_rng(0).uniform(-2, 2, (256, 2)))
+    result, traffic = run(jax.vmap(lambda x0: jaxqn.bfgs(rosenbrock, x0)), starts)
+    assert not traffic and result.x.addressable_shards[0].data.shape == (64, 2)
+    np.testing.assert_allclose(result.x, 1, atol=1e-6)
+
+
+def test_a_sharded_batch_of_data_under_a_mesh_context_has_derivatives(shard):
+    def f(x, a):
+        def term(total, c):
+            return total + jnp.where(c > 9, 0, jax.nn.relu(x - 9) + (x - c) ** 2), None
+
+        return jax.lax.scan(term, jnp.zeros(()), a)[0]
+
+    def total(data):
+        return jax.vmap(lambda a: jaxqn.lbfgs(f, 0.0, a).x)(data).sum()
+
+    data = shard(np.random.default_rng(0).normal(size=(8, 5)))
+    with jax.set_mesh(data.sharding.mesh):
+        value, grad = jax.jit(jax.value_and_grad(total))(data)
+    np.testing.assert_allclose(value, np.asarray(data).mean(1).sum())
+    np.testing.assert_allclose(grad, 1 / 5)
+
+
+def test_a_batch_sharded_by_in_shardings_is_not_gathered():
+    sharding = NamedSharding(jax.make_mesh((4,), ("i",), axis_types=(AxisType.Auto,)), jax.P("i"))
+    starts = np.random.default_rng(0).uniform(-2, 2, (16, 2))
+    solve = jax.vmap(lambda x0: jaxqn.bfgs(rosenbrock, x0).x)
+    x, traffic = run(solve, starts, in_shardings=sharding)
+    assert traffic <= {"all-reduce"}
+    np.testing.assert_allclose(x, 1, atol=1e-6)
+
+
+def test_sharded_data_inside_f(shard):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(64, 3)), rng.normal(size=64)
+
+    def f(w, X, y):
+        return jnp.sum((jnp.sum(X * w, axis=1) - y) ** 2)
+
+    result = jaxqn.bfgs(f, np.zeros(3), (shard(X), shard(y)))
+    np.testing.assert_allclose(result.x, np.linalg.lstsq(X, y)[0], atol=1e-7)
