@@ -155,7 +155,8 @@ class OptimizeResult:
         )
 
 
-OptimizeResults = OptimizeResult  # JAX's spelling
+OptimizeResults = OptimizeResult
+"""`OptimizeResult`, as `jax.scipy.optimize` spells it."""
 
 
 def report(
