@@ -26,7 +26,7 @@ docs: $(VENV)/has-docs
 	$(BIN)/mkdocs build --strict --config-file docs/mkdocs.yml
 
 notebooks: $(VENV)/has-notebooks
-	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+	$(BIN)/jupyter nbconvert --execute --inplace --ExecutePreprocessor.record_timing=False notebooks/*.ipynb
 
 clean:
 	rm -rf $(VENV) site

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqn._boundary.layout import Layout, list_as_array
+from jaxqn._boundary.layout import Layout, is_traceable, list_as_array
 from jaxqn._core.search import LineSearch
 from jaxqn._core.stopping import Limits
 from jaxqn._state import QNState
@@ -135,11 +135,8 @@ def as_first_inverse(H: Any, layout: Layout, positive: bool = True) -> Array | N
     if H is None:
         return None
     H, n = list_as_array(H), layout.size
-    if not isinstance(H, numbers.Real | np.ndarray | Array) or np.shape(H) not in [
-        (),
-        (n,),
-        (n, n),
-    ]:
+    numeric = is_traceable(H) or type(H) is int
+    if not numeric or np.shape(H) not in [(), (n,), (n, n)]:
         raise ValueError(
             f"hess_inv0 must be a scalar, a diagonal of shape ({n},) or a matrix of shape "
             f"({n}, {n}), but got {type(H).__name__} of shape {np.shape(H)}. To reuse an earlier "
@@ -160,6 +157,6 @@ def check_dense_size(layout: Layout, limit: int | None, remedy: str = "jaxqn.lbf
     if layout.size > limit:
         gigabytes = DENSE_COPIES * layout.size**2 * layout.dtype.itemsize / 1e9
         raise ValueError(
-            f"A dense method on {layout.size:,} unknowns needs about {gigabytes:,.0f} GB of memory. "
-            f"Use {remedy}, or raise dense_limit, which is {limit:,}."
+            f"A dense method on {layout.size:,} unknowns needs about {gigabytes:,.0f} GB of "
+            f"memory. Use {remedy}, or raise dense_limit, which is {limit:,}."
         )

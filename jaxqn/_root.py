@@ -94,7 +94,7 @@ def root(
     x = as_start(x0)
     layout = Layout.of(x)
     newton = _checked_method(method, layout, hess_inv0) == "newton"
-    _options.check_dense_size(layout, dense_limit)
+    _options.check_dense_size(layout, dense_limit, "a matrix-free solver")
     limits = _options.as_limits(options, layout.dtype)
     equations = capture_equations(g, x, _options.as_args(args), has_aux)
     algorithm = RootFinder(

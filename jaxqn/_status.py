@@ -56,8 +56,8 @@ MESSAGES = {
     Status.PRECISION_LIMIT: (
         "x is a solution as far as this dtype can tell. For more digits, use float64 or rescale x."
     ),
-    Status.MAX_ITERATIONS: "maxiter ran out. Raise it, or continue with state=result.state.",
-    Status.MAX_EVALUATIONS: "maxfev ran out. Raise it, or continue with state=result.state.",
+    Status.MAX_ITERATIONS: "maxiter ran out. Raise it, or resume from result.x and result.state.",
+    Status.MAX_EVALUATIONS: "maxfev ran out. Raise it, or resume from result.x and result.state.",
     Status.STOPPED: "The callback asked to stop.",
     Status.LINE_SEARCH_FAILED: (
         "No decrease was found, even after a restart. The usual causes are a wrong gradient (try "
@@ -65,7 +65,7 @@ MESSAGES = {
     ),
     Status.NONFINITE: (
         "The value or gradient is NaN or inf at the start, or right next to x. Start inside "
-        "the function's domain, or give bounds."
+        "the function's domain or, when minimising, keep x there with bounds."
     ),
     Status.UNBOUNDED: "f falls without end. Check its sign, or add bounds or a penalty.",
     Status.INVALID_INPUT: (

@@ -68,10 +68,7 @@ def test_a_sharded_batch_is_solved_where_it_lies(shard):
 
 def test_a_sharded_batch_of_data_under_a_mesh_context_has_derivatives(shard):
     def f(x, a):
-        def term(total, c):
-            return total + jnp.where(c > 9, 0, jax.nn.relu(x - 9) + (x - c) ** 2), None
-
-        return jax.lax.scan(term, jnp.zeros(()), a)[0]
+        return jnp.sum(jnp.where(a > 9, 0, jax.nn.relu(x - 9) + (x - a) ** 2))
 
     def total(data):
         return jax.vmap(lambda a: jaxqn.lbfgs(f, 0.0, a).x)(data).sum()

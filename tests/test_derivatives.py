@@ -87,6 +87,14 @@ def test_the_minimum_has_a_derivative_where_the_hessian_is_singular():
     assert jax.grad(minimum)(2.0) == pytest.approx(12)
 
 
+@pytest.mark.parametrize("n", [2, 300])
+def test_a_solution_that_is_not_unique_has_no_derivative(n):
+    def first(a):
+        return jaxqn.lbfgs(lambda x: (x.sum() - a) ** 2, np.zeros(n)).x[0]
+
+    assert not np.isfinite(jax.grad(first)(2.0))
+
+
 def test_a_solve_that_is_not_differentiated_asks_nothing_of_f():
     def host(x):
         return (x - 2) ** 2, 2 * (x - 2)

@@ -6,12 +6,13 @@ from problems import START, primitives, rosenbrock
 
 import jaxqn
 from jaxqn import line_search
+from jaxqn._core import search
 
 
-def steps(search, method="bfgs"):
+def steps(chosen, method="bfgs"):
     """For each step before rounding matters: the change in f, and gᵀs at both ends."""
     result = jaxqn.minimize(
-        rosenbrock, START, method=method, line_search=search, history="full", maxiter=200, gtol=1e-5
+        rosenbrock, START, method=method, line_search=chosen, history="full", maxiter=200, gtol=1e-5
     )
     assert result.status == jaxqn.Status.CONVERGED
     x = result.history.x[: result.nit + 1]
@@ -48,18 +49,27 @@ def test_exact_search_ends_where_the_slope_vanishes():
 
 def test_fixed_steps_are_taken_even_uphill():
     def solve(step):
-        search = line_search.fixed(step)
-        return jaxqn.steepest_descent(lambda x: x**2, 1.0, line_search=search, maxiter=3)
+        fixed = line_search.fixed(step)
+        return jaxqn.steepest_descent(lambda x: x**2, 1.0, line_search=fixed, maxiter=3)
 
     result = jax.vmap(solve)(jnp.array([0.25, 1.5, -1.0]))
     np.testing.assert_allclose(result.x, [0.5**3, (-2) ** 3, 1])
     assert result.status[2] == jaxqn.Status.INVALID_INPUT
 
 
-def test_a_solve_is_one_loop_with_no_branch_and_one_copy_of_f():
+def test_a_solve_is_one_loop_with_one_copy_of_f():
     jaxpr = jax.make_jaxpr(lambda x: jaxqn.bfgs(lambda x: jnp.sum(jnp.cosh(x)), x))(START)
     names = list(primitives(jaxpr.jaxpr))
-    assert (names.count("while"), names.count("cond"), names.count("cosh")) == (1, 0, 1)
+    assert (names.count("while"), names.count("cosh")) == (1, 1)
+
+
+@pytest.mark.parametrize("make", [line_search.zoom, line_search.backtracking, line_search.fixed])
+def test_a_search_step_has_no_branch(make):
+    def step(v):
+        return make().step(search.begin(*v[:5]), search.Reading(*v[5:]))
+
+    names = set(primitives(jax.make_jaxpr(step)(jnp.ones(7)).jaxpr))
+    assert "select_n" in names and not names & {"cond", "while"}
 
 
 @pytest.mark.parametrize(

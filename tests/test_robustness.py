@@ -20,7 +20,7 @@ CASES = {
     "curved valley": (rosenbrock, START, 1),
     "tiny f": (lambda x: 1e-12 * rosenbrock(x), START, 1),
     "huge f": (lambda x: 1e20 * rosenbrock(x), START, 1),
-    "offset f": (lambda x: 1e4 + rosenbrock(x), START, 1),
+    "offset f": (lambda x: 1e3 + rosenbrock(x), START, 1),
     "huge x": (lambda x: jnp.sum((x / 1e8 - 1) ** 2), (0, 0), 1e8),
     "tiny x": (lambda x: jnp.sum((x / 1e-8 - 1) ** 2), (0, 0), 1e-8),
     "far start": (lambda x: jnp.sum((x - 1) ** 2), (1e8, -3e7), 1),

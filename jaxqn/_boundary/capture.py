@@ -67,10 +67,11 @@ def _lift_literals(jaxpr: Jaxpr) -> tuple[Jaxpr, dict[Var, Any]]:
     values = {}
 
     def lift(atom: Any) -> Any:
-        if not isinstance(atom, Literal) or atom.aval.dtype == jax.dtypes.float0:
+        aval = atom.aval
+        if not isinstance(atom, Literal) or aval.dtype == jax.dtypes.float0:
             return atom
-        variable = Var(atom.aval)
-        values[variable] = np.asarray(atom.val, atom.aval.dtype)
+        variable = Var(aval)
+        values[variable] = np.asarray(atom.val, aval.dtype)
         return variable
 
     eqns = [eqn.replace(invars=[lift(atom) for atom in eqn.invars]) for eqn in jaxpr.eqns]
@@ -99,7 +100,7 @@ def _structure(jaxpr: Jaxpr) -> Hashable:
     return inputs, tuple(map(describe, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
 
 
-def _parameter(value: Any) -> Hashable:
+def _parameter(value: Any) -> Any:
     if isinstance(value, ClosedJaxpr):
         return _structure(value.jaxpr), _parameter(value.consts)
     if isinstance(value, Jaxpr):

@@ -19,10 +19,12 @@ from jaxqn._core.protocol import Algorithm, Point
 
 # Up to this many unknowns, the Hessian is formed and factorised; beyond, only applied.
 DENSE_SOLVE = 256
+# A larger relative residual means a singular Hessian, and a derivative that is better left NaN.
+LARGEST_RESIDUAL = 0.01
 
 
 def with_implicit_derivative(solve: Callable[..., Any]) -> Callable[..., Any]:
-    """`solve(algorithm, ...)`, which returns an iterate and more, with a derivative for its point."""
+    """`solve(algorithm, ...)`, whose first output is an iterate, with its point's derivative."""
     differentiable = jax.custom_jvp(solve)
 
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
@@ -85,7 +87,9 @@ def _solve(
 
     def conjugate_gradients(product: Callable[[Array], Array], b: Array) -> Array:
         size = largest(b)  # keeps bᵀb in range
-        return size * jax.scipy.sparse.linalg.cg(product, divide(b, size), tol=epsilon(x) ** 0.8)[0]
+        b = divide(b, size)
+        z, _ = jax.scipy.sparse.linalg.cg(product, b, tol=epsilon(x) ** 0.8)
+        return jnp.where(largest(product(z) - b) <= LARGEST_RESIDUAL, size * z, jnp.nan)
 
     def reduced(v: Array) -> Array:
         return restrict(A(restrict(v)))

@@ -53,7 +53,7 @@ class Split:
 
 
 def list_as_array(value: Any) -> Any:
-    """A list of numbers, or of equal such lists, as an array. Anything else is returned as it is."""
+    """A list of numbers, or of equal such lists, as an array. Anything else comes back as it is."""
 
     def shape(item: Any) -> tuple[int, ...] | None:
         if isinstance(item, list):

@@ -21,7 +21,7 @@ from jaxqn._core import scaling, search, stopping
 from jaxqn._core.box import Unconstrained
 from jaxqn._core.model import Model, Secant
 from jaxqn._core.protocol import Point
-from jaxqn._core.search import Line, LineSearch, Verdict
+from jaxqn._core.search import Line, LineSearch, Reading, Verdict
 from jaxqn._core.stopping import Limits, Monitor
 from jaxqn._status import Status, first_that_holds
 
@@ -114,7 +114,7 @@ class Minimiser:
         x, tangent, linear, bent = self.region.follow(here.x, here.grad, it.direction, line.alpha)
         trial = self.evaluate(x)
         slope = dot(trial.grad, tangent)
-        reading = search.Reading(trial.fun, slope, linear, it.monitor.start)
+        reading = Reading(trial.fun, slope, linear, it.monitor.start)
 
         yes, no = jnp.bool_(True), jnp.bool_(False)
         after, stationary, verdict = lax.cond(
@@ -130,7 +130,7 @@ class Minimiser:
         )
 
     def _search(
-        self, it: Iterate, reading: search.Reading, bent: Array | bool
+        self, it: Iterate, reading: Reading, bent: Array | bool
     ) -> tuple[Line, Array, Verdict]:
         """Judge a trial that is not plainly acceptable, or is the start, or probes a stall."""
         monitor = it.monitor

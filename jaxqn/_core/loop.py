@@ -65,10 +65,12 @@ def run(algorithm: Algorithm, watchers: Watchers, it: Any, until: Array | None =
             history = jax.tree.map(lambda a, v: store_row(a, it.nit, v, new), history, row(it))
         return it, history
 
-    if not watchers.rows:
-        return lax.while_loop(running, turn, (it, None))
-    history = jax.tree.map(lambda v: lax.broadcast(v, (watchers.rows,)), row(it))
-    it, history = lax.while_loop(running, turn, (it, history))
+    blank = (
+        jax.tree.map(lambda v: lax.broadcast(v, (watchers.rows,)), row(it))
+        if watchers.rows
+        else None
+    )
+    it, history = lax.while_loop(running, turn, (it, blank))
     # Padding repeats the last iterate, since NaN would trip jax_debug_nans.
     unused = jnp.arange(watchers.rows, dtype=jnp.int32) > it.nit
 

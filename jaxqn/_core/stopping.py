@@ -76,7 +76,8 @@ class Monitor(NamedTuple):
         return Monitor(
             start=infinity, peak=-infinity, extent=zero, decrease=zero, last_length=zero,
             lowest_fun=infinity, lowest_sensitivity=infinity, stalls=jnp.int32(0),
-            restarts=jnp.int32(0), checkpoint=infinity, travel=infinity, stationary=jnp.bool_(False),
+            restarts=jnp.int32(0), checkpoint=infinity, travel=infinity,
+            stationary=jnp.bool_(False),
         )  # fmt: skip
 
     @property

@@ -16,6 +16,9 @@ from jaxqn._arrays import divide, dot, filled_like, matmul, row_products, select
 from jaxqn._core.model import Model, Secant
 from jaxqn._models.dense import enlargement
 
+# A generous H₀ shrinks by this at each step, as the pairs that called for it are forgotten.
+FADING = 0.9
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -121,7 +124,7 @@ class Lbfgs(Model):
             if x.size <= self.memory:
                 # The pairs can span the space, so H₀ only acts where they have not yet been, and
                 # there a generous one explores faster, as in dense BFGS.
-                generous = jnp.maximum(measured, H.gamma * enlargement(pair, None))
+                generous = jnp.maximum(measured, FADING * H.gamma * enlargement(pair, None))
                 gamma = jnp.where(pair.first, measured, generous)
 
         H = dataclasses.replace(H, S=S, Y=Y, R_inv=kept)

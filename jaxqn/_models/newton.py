@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._arrays import epsilon, largest, matmul, outer
-from jaxqn._core.protocol import Point
 from jaxqn._core.model import Secant
+from jaxqn._core.protocol import Point
 from jaxqn._models.dense import InverseHessian, InverseModel
 
 
