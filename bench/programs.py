@@ -5,6 +5,7 @@
 ``vmap``    a batch under ``jit(vmap(...))``
 ``lax.map`` a batch under ``jit(lax.map(...))``
 ``sharded`` as ``vmap``, with the batch spread over all devices
+``1 core``  as ``sharded``, over the first device alone
 ``Python``  plain calls, one for each problem
 =========== ====================================================
 """
@@ -32,8 +33,9 @@ class Compiled:
             return jax.vmap(one)(x0, args)
 
         x0, args, bounds = problem.arrays()
-        if schedule == "sharded":
-            mesh = jax.sharding.Mesh(jax.devices(), ("batch",))
+        if schedule in ("sharded", "1 core"):
+            devices = jax.devices() if schedule == "sharded" else jax.devices()[:1]
+            mesh = jax.make_mesh((len(devices),), ("batch",), devices=devices)
             x0, args = jax.device_put((x0, args), jax.NamedSharding(mesh, jax.P("batch")))
         self._inputs = (x0, args, bounds)
         self.executable, self.compile_seconds = timing.timed(

@@ -34,6 +34,18 @@ def test_random_starts_converge(dtype):
     assert np.mean(result.success & flat) >= 0.995
 
 
+def test_a_large_batch_that_cannot_be_fused_keeps_its_order():
+    """A sort puts it on the schedule of chunks, the last of which is not full."""
+
+    def solve(target):
+        return jaxqn.bfgs(lambda x: jnp.sum((jnp.sort(x) - target) ** 2), np.array([0.0, 9.0]))
+
+    targets = np.random.default_rng(0).uniform([0, 8], [1, 9], (131, 2))
+    result = jax.vmap(solve)(targets)
+    assert result.success.all()
+    np.testing.assert_allclose(result.x, targets, atol=1e-8)
+
+
 def test_nested_maps_over_closed_over_data_and_tolerances_inside_a_scan():
     def solve(target, gtol, shift):
         return jaxqn.bfgs(lambda x: (x - target - shift) ** 4, 0.0, gtol=gtol).x

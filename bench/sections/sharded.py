@@ -18,7 +18,7 @@ def _measure(settings):
     goal = accuracy.near_minimum(settings.dtype)
     tables = []
     for problem in problems.batches(settings):
-        entries = enter("jaxqn-bfgs") + enter("jaxqn-bfgs", schedule="sharded")
+        entries = enter("jaxqn-bfgs", schedule="1 core") + enter("jaxqn-bfgs", schedule="sharded")
         race.to_goal(entries, problem, goal, settings.dtype)
         title = f"{problem.name}, on one device and on {jax.device_count()}"
         tables.append(race.goal_table(title, entries, goal, []))

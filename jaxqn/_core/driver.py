@@ -165,13 +165,8 @@ class Minimiser:
             fresh=it.fresh & ~pair.usable,
             monitor=select(stepped, advanced, it.monitor),
         )
-        review = lax.cond(
-            measurable,
-            lambda: _Review(
-                it.status, it.monitor, it.scale, jnp.ones_like(alpha), jnp.bool_(False)
-            ),
-            lambda: self._review(it, alpha, verdict),
-        )
+        carry_on = _Review(it.status, it.monitor, it.scale, jnp.ones_like(alpha), jnp.bool_(False))
+        review = lax.cond(measurable, lambda: carry_on, lambda: self._review(it, alpha, verdict))
         it = self._aim(self._learn(it, pair, review))
 
         limits, verdict_stands = self.limits, it.status != Status.RUNNING.value
@@ -285,10 +280,7 @@ class Minimiser:
         d, slope = jnp.where(usable, d, 0), jnp.where(usable, slope, 0)
         length = largest(d / reach)
 
-        guess = scaling.repeat_decrease(monitor.decrease, slope)
-        guess = jnp.where(it.fresh, jnp.minimum(1, guess), self.model.first_trial(guess))
-        if not self.model.exact:
-            guess = jnp.minimum(guess, scaling.longest_step(length, monitor.last_length))
+        guess = self.model.guess(it.fresh, slope, length, monitor.decrease, monitor.last_length)
         alpha = self.search.first_trial(guess if self.hess_inv0 is None else jnp.ones_like(guess))
         probe = divide(stopping.probe_length(self.eps), length)
         alpha = jnp.where(monitor.travel == 0, probe, alpha)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._arrays import divide, dot
+from jaxqn._core import scaling
 from jaxqn._core.search import LineSearch, Wolfe
 
 # Powell's damping makes yᵀs this share of sᵀBs.
@@ -67,3 +68,13 @@ class Model(abc.ABC):
     def first_trial(self, guess: Array) -> Array:
         """The step length to try first, given the one that would repeat the last decrease."""
         return jnp.minimum(1, guess)
+
+    def guess(
+        self, fresh: Array, slope: Array, length: Array, decrease: Array, last_length: Array
+    ) -> Array:
+        """A safe step along a direction of this slope and relative length, given the last step."""
+        alpha = scaling.repeat_decrease(decrease, slope)
+        alpha = jnp.where(fresh, jnp.minimum(1, alpha), self.first_trial(alpha))
+        return (
+            alpha if self.exact else jnp.minimum(alpha, scaling.longest_step(length, last_length))
+        )

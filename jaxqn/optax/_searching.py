@@ -102,9 +102,7 @@ def _own_search(
     params, x = loss.params, here.x
     slope = dot(here.grad, d)
     length = largest(d / scaling.reach(x, scale))
-    guess = scaling.repeat_decrease(last.decrease, slope)
-    guess = jnp.where(H.fresh, jnp.minimum(1, guess), H.model.first_trial(guess))
-    guess = jnp.minimum(guess, scaling.longest_step(length, last.length))
+    guess = H.model.guess(H.fresh, slope, length, last.decrease, last.length)
     alpha = linesearch.first_trial(guess if H.resize else jnp.ones_like(guess))
     noise = scaling.noise(x, here.fun, here.grad, eps)
     resolution = divide(eps, largest(d / scaling.magnitude(x, scale, eps)))
