@@ -98,3 +98,18 @@ def test_sharded_data_inside_f(shard):
 
     result = jaxqn.bfgs(f, np.zeros(3), (shard(X), shard(y)))
     np.testing.assert_allclose(result.x, np.linalg.lstsq(X, y)[0], atol=1e-7)
+
+
+def test_a_shard_map_inside_f(shard):
+    a = shard(np.linspace(-2, 2, 8))
+
+    def f(x, a):
+        total = jax.shard_map(
+            lambda x, a: jax.lax.psum(jnp.sum((x - a) ** 2), "i"),
+            in_specs=(jax.P(), jax.P("i")),
+            out_specs=jax.P(),
+        )
+        return total(x, a + 1)
+
+    with jax.set_mesh(a.sharding.mesh):
+        assert jaxqn.bfgs(f, 0.0, a).x == pytest.approx(1)

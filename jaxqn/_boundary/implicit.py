@@ -30,7 +30,11 @@ def with_implicit_derivative(solve: Callable[..., Any]) -> Callable[..., Any]:
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         out = differentiable(*primals)
         still, *rest = jax.tree.map(_zero_tangent, out)
-        moved = _point_tangent(primals[0], tangents[0], out[0].point)
+        # JAX traces this rule late, when the caller's mesh is no longer the current one.
+        meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(primals))
+        mesh = next((m for m in meshes if not m.empty), jax.sharding.get_abstract_mesh())
+        with jax.sharding.use_abstract_mesh(mesh):
+            moved = _point_tangent(primals[0], tangents[0], out[0].point)
         return out, (still if moved is None else still._replace(point=moved), *rest)
 
     differentiable.defjvp(rule, symbolic_zeros=True)

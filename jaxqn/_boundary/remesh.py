@@ -1,7 +1,8 @@
-"""Replay a jaxpr inside a `shard_map` that did not exist when it was traced.
+"""Replay a jaxpr under a mesh other than the one that it was traced with.
 
-A jaxpr names the mesh in its types and parameters. The batching rule makes that mesh's axes
-manual, and JAX refuses to mix the two.
+A jaxpr names a mesh in its types and parameters. The batching rule makes that mesh's axes manual,
+and JAX refuses to mix the two. It also refuses to batch a value that names no mesh over an
+explicit axis, which the derivative rule needs.
 """
 
 import functools
@@ -12,9 +13,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 
 def for_current_mesh(jaxpr: Jaxpr) -> Jaxpr:
-    """`jaxpr`, with the current mesh in the place of its own."""
+    """`jaxpr`, with the current mesh wherever it names none or one that has since become manual."""
     mesh = jax.sharding.get_abstract_mesh()
-    if not mesh.manual_axes:
+    if not (mesh.manual_axes or mesh.explicit_axes):
         return jaxpr
     context = jax.make_jaxpr(jax.lax.neg)(0.0).eqns[0].ctx
 
@@ -31,9 +32,14 @@ def for_current_mesh(jaxpr: Jaxpr) -> Jaxpr:
         ]
 
     def equation(eqn: Any) -> Any:
-        params = {name: moved(value) for name, value in eqn.params.items()}
+        params = eqn.params
+        if eqn.primitive.name != "shard_map":  # whose body has a mesh of its own
+            params = {name: moved(value) for name, value in params.items()}
         return eqn.replace(
-            invars=atoms(eqn.invars), outvars=atoms(eqn.outvars), params=params, ctx=context
+            invars=atoms(eqn.invars),
+            outvars=atoms(eqn.outvars),
+            params=params,
+            ctx=context if mesh.manual_axes else eqn.ctx,
         )
 
     def program(inner: Jaxpr) -> Jaxpr:
@@ -45,7 +51,7 @@ def for_current_mesh(jaxpr: Jaxpr) -> Jaxpr:
         )
 
     def moved(value: Any) -> Any:
-        if isinstance(value, jax.NamedSharding):
+        if isinstance(value, jax.NamedSharding) and (mesh.manual_axes or value.mesh.empty):
             return value.update(mesh=mesh)
         if isinstance(value, ClosedJaxpr):
             return ClosedJaxpr(program(value.jaxpr), value.consts)
