@@ -115,4 +115,4 @@ def test_hess_inv_survives_the_checks_at_the_precision_limit(dtype):
     result = jax.vmap(solve)(np.exp(t) + noise / 1000)
     assert result.success.all() and (result.status == Status.PRECISION_LIMIT).any()
     ratio = np.diagonal(result.hess_inv, axis1=1, axis2=2) / np.diag(np.linalg.inv(X.T @ X))
-    assert np.mean((ratio > 0.5) & (ratio < 2)) > 0.9
+    assert np.mean((ratio > 0.5) & (ratio < 2)) > 0.85

@@ -96,9 +96,7 @@ def _on_cpu(solve_one: Function, own: list[Array], shared: list[Array]) -> Any:
         return in_turn(own, shared)
     program = jax.make_jaxpr(solve_one)([leaf[0] for leaf in own], shared)
     survey = fusion.Survey.of(program.jaxpr)
-    if survey.fusible and (fusion.FUSES_UNASKED or jax.device_count() == 1):
-        return fusion.as_one_kernel(in_turn)(own, shared)
-    if program.effects or not survey.small:
+    if survey.fusible or program.effects or not survey.small:
         return in_turn(own, shared)
 
     # Unfused, a small problem is all overhead, which a chunk in lockstep shares.
