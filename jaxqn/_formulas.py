@@ -175,21 +175,21 @@ def _rotate(upper: Array, lower: Array, a: Array, b: Array) -> tuple[Array, Arra
 
 def _triangular_plus_rank_one(R: Array, u: Array, v: Array) -> Array:
     """The triangular factor of the QR decomposition of R + uvᵀ, by 2(n - 1) rotations."""
-    n = u.size
+    Pair = tuple[Array, Array]
+    columns = jnp.arange(u.size)
 
-    def fold_up(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        M, lower, folded = carry
-        row = n - 2 - i
-        upper, lower, folded = _rotate(M[row], lower, u[row], folded)
-        return M.at[row + 1].set(lower), upper, folded
+    def fold_up(carry: Pair, row: Pair) -> tuple[Pair, Array]:
+        (lower, folded), (upper, entry) = carry, row
+        upper, lower, folded = _rotate(upper, lower, entry, folded)
+        return (upper, folded), lower
 
-    def clear_subdiagonal(row: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        M, upper = carry
-        lower = M[row + 1]
-        upper, lower, _ = _rotate(upper, lower, upper[row], lower[row])
-        return M.at[row].set(upper), jnp.where(jnp.arange(n, dtype=row.dtype) > row, lower, 0)
+    def clear_subdiagonal(upper: Array, row: Pair) -> Pair:
+        lower, i = row
+        upper, lower, _ = _rotate(upper, lower, upper[i], lower[i])
+        return jnp.where(columns > i, lower, 0), upper
 
     # Rotating u onto the first axis leaves a Hessenberg matrix, which a second sweep repairs.
-    M, first, length = lax.fori_loop(0, n - 1, fold_up, (R, R[-1], u[-1]))
-    M, last = lax.fori_loop(0, n - 1, clear_subdiagonal, (M, first + length * v))
-    return M.at[-1].set(jnp.abs(last))
+    # Both stream rows to a new matrix: updating one in place makes XLA copy it at each rotation.
+    (first, length), rest = lax.scan(fold_up, (R[-1], u[-1]), (R[:-1], u[:-1]), reverse=True)
+    last, rows = lax.scan(clear_subdiagonal, first + length * v, (rest, columns[:-1]))
+    return jnp.concatenate([rows, jnp.abs(last)[None]])
