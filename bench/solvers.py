@@ -16,6 +16,9 @@ import jax.scipy.optimize
 import numpy as np
 import scipy.optimize
 
+import jaxqn
+from jaxqn._models import METHODS
+
 
 class Outcome(NamedTuple):
     """What every solver reports."""
@@ -56,15 +59,11 @@ class Solver:
 
 
 def _jaxqn(method, f, x0, args, tol, maxiter, bounds=None):
-    import jaxqn
-
     result = jaxqn.minimize(f, x0, args, method=method, gtol=tol, maxiter=maxiter, bounds=bounds)
     return Outcome(result.x, result.success, result.nit, result.nfev)
 
 
 def _jaxqn_root(method, g, x0, args, tol, maxiter, bounds=None):
-    import jaxqn
-
     result = jaxqn.root(g, x0, args, method=method, tol=tol, maxiter=maxiter)
     return Outcome(result.x, result.success, result.nit, result.nfev)
 
@@ -174,22 +173,10 @@ def _by_name(*solvers):
     return {solver.name: solver for solver in solvers}
 
 
-_METHODS = (
-    "bfgs",
-    "lbfgs",
-    "dfp",
-    "sr1",
-    "ssbfgs",
-    "ssbroyden",
-    "cholesky_bfgs",
-    "newton",
-    "steepest_descent",
-)
-
 # The best options stop a peer once it makes no progress, where one float32 problem would otherwise
 # hold its batch until the budget ran out, and keep SciPy from stopping short of the tolerance.
 MINIMISERS = _by_name(
-    *(Solver(f"jaxqn-{method}", partial(_jaxqn, method)) for method in _METHODS),
+    *(Solver(f"jaxqn-{method}", partial(_jaxqn, method)) for method in METHODS),
     Solver("scipy-bfgs", partial(_scipy, "BFGS")),
     Solver("scipy-lbfgsb", partial(_scipy, "L-BFGS-B"), {"ftol": 0.0}),
     Solver("optax-lbfgs", _optax, {"stop_on_stall": True}),

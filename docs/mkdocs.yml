@@ -15,6 +15,7 @@ nav:
   - batches.md
   - derivatives.md
   - training.md
+  - saving.md
   - migrating.md
   - benchmarks.md
   - limits.md

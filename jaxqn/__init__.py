@@ -1,7 +1,7 @@
 """Quasi-Newton optimisation for JAX: one call that works under `jit`, `vmap` and `grad`."""
 
-from jaxqn import diagnostics, line_search, optax, plot, scipy, updates
-from jaxqn._methods import (
+from jaxqn import diagnostics, line_search, optax, plot, scipy, storage, updates
+from jaxqn._api.methods import (
     bfgs,
     cholesky_bfgs,
     dfp,
@@ -12,12 +12,13 @@ from jaxqn._methods import (
     ssbroyden,
     steepest_descent,
 )
-from jaxqn._minimize import Solver, minimize, solver
-from jaxqn._root import root
-from jaxqn._state import History, QNState, Result
-from jaxqn._status import Status
+from jaxqn._api.minimize import Solver, minimize, solver
+from jaxqn._api.result import History, Result
+from jaxqn._api.root import root
+from jaxqn._api.state import QNState
+from jaxqn._base.status import Status
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "History",
@@ -42,5 +43,6 @@ __all__ = [
     "ssbfgs",
     "ssbroyden",
     "steepest_descent",
+    "storage",
     "updates",
 ]

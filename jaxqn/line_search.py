@@ -12,53 +12,55 @@ assert result.success
 
 import jax as _jax
 
-from jaxqn._core import search as _search
+from jaxqn._search.backtracking import Backtracking, Fixed
+from jaxqn._search.line import LineSearch, Scalar
+from jaxqn._search.wolfe import Exact, Wolfe
 
 __all__ = ["backtracking", "exact", "fixed", "weak_wolfe", "zoom"]
 
 
-def zoom(c1: _search.Scalar = 1e-4, c2: _search.Scalar = 0.9) -> _search.LineSearch:
+def zoom(c1: Scalar = 1e-4, c2: Scalar = 0.9) -> LineSearch:
     """The strong Wolfe search, and the default.
 
     It accepts α when φ(α) ≤ φ(0) + c₁αφ'(0) and |φ'(α)| ≤ c₂|φ'(0)|. A smaller `c2` spends more
     evaluations on a more exact step.
     """
-    return _checked(_search.Wolfe(c1, c2), f"zoom needs 0 < c1 < c2 < 1, but got {c1=}, {c2=}")
+    return _checked(Wolfe(c1, c2), f"zoom needs 0 < c1 < c2 < 1, but got {c1=}, {c2=}")
 
 
-def weak_wolfe(c1: _search.Scalar = 1e-4, c2: _search.Scalar = 0.9) -> _search.LineSearch:
+def weak_wolfe(c1: Scalar = 1e-4, c2: Scalar = 0.9) -> LineSearch:
     """The weak Wolfe search, which suits functions with kinks.
 
     It accepts α when φ(α) ≤ φ(0) + c₁αφ'(0) and φ'(α) ≥ c₂φ'(0).
     """
     return _checked(
-        _search.Wolfe(c1, c2, strong=False),
+        Wolfe(c1, c2, strong=False),
         f"weak_wolfe needs 0 < c1 < c2 < 1, but got {c1=}, {c2=}",
     )
 
 
-def backtracking(shrink: _search.Scalar = 0.5, c1: _search.Scalar = 1e-4) -> _search.LineSearch:
+def backtracking(shrink: Scalar = 0.5, c1: Scalar = 1e-4) -> LineSearch:
     """Armijo backtracking: the first α of 1, shrink, shrink², … with φ(α) ≤ φ(0) + c₁αφ'(0).
 
     A step may have yᵀs ≤ 0. Methods that need positive curvature then damp the pair.
     """
     return _checked(
-        _search.Backtracking(shrink, c1),
+        Backtracking(shrink, c1),
         f"backtracking needs 0 < shrink < 1 and 0 < c1 < 1, but got {shrink=}, {c1=}",
     )
 
 
-def exact() -> _search.LineSearch:
+def exact() -> LineSearch:
     """A local minimiser of φ: |φ'(α)| ≤ 1e-10·|φ'(0)|, or as near as rounding allows."""
-    return _search.Exact(1e-12, 1e-10)
+    return Exact(1e-12, 1e-10)
 
 
-def fixed(step: _search.Scalar = 1.0) -> _search.LineSearch:
+def fixed(step: Scalar = 1.0) -> LineSearch:
     """No search: α = `step`, even if f rises."""
-    return _checked(_search.Fixed(step), f"fixed needs a finite step > 0, but got {step=}")
+    return _checked(Fixed(step), f"fixed needs a finite step > 0, but got {step=}")
 
 
-def _checked(search: _search.LineSearch, complaint: str) -> _search.LineSearch:
+def _checked(search: LineSearch, complaint: str) -> LineSearch:
     valid = search.is_valid()
     if not isinstance(valid, _jax.core.Tracer) and not valid:
         raise ValueError(f"{complaint}. Leave them out to use the defaults.")

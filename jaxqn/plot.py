@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqn._api.options import as_args
+from jaxqn._api.result import Result
 from jaxqn._boundary.layout import Layout
-from jaxqn._options import as_args
-from jaxqn._state import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,7 +13,7 @@ assert jnp.allclose(H @ y, s)
 ```
 """
 
-from jaxqn._formulas import (
+from jaxqn._base.formulas import (
     bfgs,
     bfgs_cholesky,
     bfgs_inverse,

@@ -5,17 +5,9 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 
-METHODS = [
-    "bfgs",
-    "lbfgs",
-    "dfp",
-    "sr1",
-    "ssbfgs",
-    "ssbroyden",
-    "cholesky_bfgs",
-    "newton",
-    "steepest_descent",
-]
+from jaxqn import _models
+
+METHODS = list(_models.METHODS)
 DTYPES = ["float64", "float32"]
 START = np.array([-1.2, 1.0])
 

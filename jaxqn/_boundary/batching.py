@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxqn._boundary import fusion
+from jaxqn._boundary.jaxpr import fusion
 
 Function = Callable[..., Any]
 

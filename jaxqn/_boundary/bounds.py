@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqn._arrays import filled_like
+from jaxqn._base.arrays import filled_like
 from jaxqn._boundary.layout import Layout, Split, list_as_array
-from jaxqn._core.box import Box, Unconstrained
+from jaxqn._minimise.box import Box, Unconstrained
 
 _FORM = "bounds must be (lower, upper), each None, a scalar, or a pytree like x0"
 

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxqn._arrays import divide, epsilon, largest
-from jaxqn._core.protocol import Algorithm, Point
+from jaxqn._base.arrays import divide, epsilon, largest
+from jaxqn._base.protocol import Algorithm, Point
 
 # Up to this many unknowns, the Hessian is formed and factorised; beyond, only applied.
 DENSE_SOLVE = 256

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqn._base.pytree import STATIC, pytree
+
 
 def is_array(leaf: Any) -> bool:
     """Whether `leaf` is a JAX or NumPy array of numbers."""
@@ -31,14 +33,14 @@ def _is_integer(leaf: Any) -> bool:
     return isinstance(leaf, int) or (is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.integer))
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Split:
     """Any pytree as a pytree of arrays: its other leaves are set aside as static metadata."""
 
     arrays: list[Any]  # None in the place of a static leaf
-    structure: Any = dataclasses.field(metadata={"static": True})
-    static: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
+    structure: Any = dataclasses.field(metadata=STATIC)
+    static: tuple[Any, ...] = dataclasses.field(metadata=STATIC)
 
     @staticmethod
     def of(tree: Any) -> "Split":
@@ -50,6 +52,16 @@ class Split:
     def tree(self) -> Any:
         leaves = [a if s is None else s for a, s in zip(self.arrays, self.static, strict=True)]
         return jax.tree.unflatten(self.structure, leaves)
+
+    def as_builtins(self) -> tuple[Any, list[Any], tuple[Any, ...]]:
+        """What to pickle. The user's own containers stand for the structure."""
+        skeleton = jax.tree.unflatten(self.structure, [0 if a is None else a for a in self.arrays])
+        return skeleton, self.arrays, self.static
+
+    @staticmethod
+    def of_builtins(skeleton: Any, arrays: list[Any], static: tuple[Any, ...]) -> "Split":
+        """The inverse of `as_builtins`."""
+        return Split(arrays, jax.tree.structure(skeleton), static)
 
 
 def list_as_array(value: Any) -> Any:

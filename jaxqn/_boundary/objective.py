@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._boundary.capture import Captured, capture
+from jaxqn._base.protocol import Point
+from jaxqn._boundary.jaxpr.capture import Captured, capture
 from jaxqn._boundary.layout import Layout, Split, is_traceable
-from jaxqn._core.protocol import Point
 
 
 def flat_like(layout: Layout, x: Split) -> Any:

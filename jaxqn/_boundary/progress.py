@@ -9,13 +9,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqn._status import describe
+from jaxqn._base.pytree import pytree
+from jaxqn._base.status import describe
 
 WIDTH = 20
 SECONDS_BETWEEN_DRAWS = 0.1
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class ProgressBar:
     """One line, redrawn: the share of `maxiter` used, the value and the gradient's norm."""

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqn._boundary.capture import Captured, capture
+from jaxqn._base.protocol import Point
+from jaxqn._boundary.jaxpr.capture import Captured, capture
 from jaxqn._boundary.layout import Layout, Split, list_as_array
 from jaxqn._boundary.objective import explaining_tracers, flat_like, split_aux
-from jaxqn._core.protocol import Point
 
 
 class Equations(NamedTuple):

@@ -6,14 +6,14 @@ or `line_search`, or `evaluate`, the objective.
 
 from collections.abc import Callable
 
-from jaxqn._core.model import Model
-from jaxqn._models.cholesky import CholeskyBfgs
-from jaxqn._models.dense import Bfgs, Dfp
-from jaxqn._models.limited import Lbfgs
+from jaxqn._models.base import Model
+from jaxqn._models.cholesky import CholeskyBfgs, Factor
+from jaxqn._models.dense import Bfgs, Dfp, InverseHessian
+from jaxqn._models.limited import Lbfgs, LimitedInverseHessian
 from jaxqn._models.newton import Newton
 from jaxqn._models.self_scaled import SelfScaledBfgs, SelfScaledBroyden
-from jaxqn._models.sr1 import sr1
-from jaxqn._models.steepest import SteepestDescent
+from jaxqn._models.sr1 import TrustRegion, sr1
+from jaxqn._models.steepest import SteepestDescent, Weights
 
 METHODS: dict[str, Callable[..., Model]] = {
     "bfgs": Bfgs,
@@ -26,3 +26,6 @@ METHODS: dict[str, Callable[..., Model]] = {
     "newton": Newton,
     "steepest_descent": SteepestDescent,
 }
+
+# What they learn. The names and shapes of these fields are part of the stored format.
+CURVATURES = (InverseHessian, LimitedInverseHessian, Factor, TrustRegion, Weights)

@@ -3,14 +3,14 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxqn._arrays import diagonal_matrix
-from jaxqn._core.model import Model, Secant
-from jaxqn._formulas import bfgs_upper_factor
+from jaxqn._base.arrays import diagonal_matrix
+from jaxqn._base.formulas import bfgs_upper_factor
+from jaxqn._base.pytree import pytree
+from jaxqn._models.base import Model, Secant
 from jaxqn._models.dense import enlargement, initial_matrix
 
 
@@ -24,9 +24,9 @@ class Factor(NamedTuple):
         return cho_solve((self.R, False), jnp.broadcast_to(identity, self.R.shape))
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
-class CholeskyBfgs(Model):
+class CholeskyBfgs(Model[Factor]):
     """An O(n²) update of the factor, and two triangular solves for a direction."""
 
     def init(self, x: Array, hess_inv0: Array | None) -> Factor:

@@ -5,14 +5,14 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn import _formulas
-from jaxqn._arrays import diagonal_matrix, divide, dot, matmul
-from jaxqn._core.model import Model, Secant
-from jaxqn._core.search import Wolfe
+from jaxqn._base import formulas
+from jaxqn._base.arrays import diagonal_matrix, divide, dot, matmul
+from jaxqn._base.pytree import pytree
+from jaxqn._models.base import Model, Secant
+from jaxqn._search.wolfe import Wolfe
 
 # A model that overestimates the curvature along its own step by more than this is enlarged.
 TOO_STIFF = 2.0
@@ -46,7 +46,7 @@ def enlargement(pair: Secant, yHy: Array | None) -> Array:
     return jnp.where(pair.ys > 0, size, 1)
 
 
-class InverseModel(Model):
+class InverseModel(Model[InverseHessian]):
     """A model whose direction is -Hg."""
 
     def init(self, x: Array, hess_inv0: Array | None) -> InverseHessian:
@@ -76,16 +76,16 @@ class SecantModel(InverseModel):
         return InverseHessian(jnp.where(pair.usable, self.formula(H, pair, Hy, size), H))
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Bfgs(SecantModel):
     """BFGS."""
 
     def formula(self, H: Array, pair: Secant, Hy: Array, size: Array | float) -> Array:
-        return _formulas.scaled_family(H, pair.s, pair.y, Hy, size)
+        return formulas.scaled_family(H, pair.s, pair.y, Hy, size)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Dfp(SecantModel):
     """DFP, which corrects a poor H slowly unless its line searches are nearly exact."""
@@ -93,10 +93,10 @@ class Dfp(SecantModel):
     default_search = Wolfe(1e-4, 0.1)
 
     def formula(self, H: Array, pair: Secant, Hy: Array, size: Array | float) -> Array:
-        return _formulas.scaled_family(H, pair.s, pair.y, Hy, size, phi=0)
+        return formulas.scaled_family(H, pair.s, pair.y, Hy, size, phi=0)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Custom(SecantModel):
     """The user's `update(H, s, y)`."""

@@ -12,15 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._arrays import divide, dot, filled_like, matmul, row_products, select
-from jaxqn._core.model import Model, Secant
+from jaxqn._base.arrays import divide, dot, filled_like, matmul, row_products, select
+from jaxqn._base.pytree import STATIC, pytree
+from jaxqn._models.base import Model, Secant
 from jaxqn._models.dense import enlargement
 
 # A generous H₀ shrinks by this at each step, as the pairs that called for it are forgotten.
 FADING = 0.9
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class LimitedInverseHessian:
     """The inverse Hessian of `lbfgs`: `H @ v` takes O(mn) time, and `H.todense()` is the matrix."""
@@ -68,12 +69,12 @@ class LimitedInverseHessian:
         return r + matmul(b, self.S)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
-class Lbfgs(Model):
+class Lbfgs(Model[LimitedInverseHessian]):
     """BFGS from the last `memory` pairs."""
 
-    memory: int = dataclasses.field(default=10, metadata={"static": True})
+    memory: int = dataclasses.field(default=10, metadata=STATIC)
 
     dense = False
 

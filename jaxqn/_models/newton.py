@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._arrays import epsilon, largest, matmul, outer
-from jaxqn._core.model import Secant
-from jaxqn._core.protocol import Point
+from jaxqn._base.arrays import epsilon, largest, matmul, outer
+from jaxqn._base.protocol import Point
+from jaxqn._base.pytree import pytree
+from jaxqn._models.base import Secant
 from jaxqn._models.dense import InverseHessian, InverseModel
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Newton(InverseModel):
     """Each eigenvalue is replaced by its magnitude, and kept clear of zero.

@@ -6,17 +6,17 @@ the user gives `hess_inv0`.
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._arrays import divide, dot, epsilon
-from jaxqn._core.model import Secant
-from jaxqn._formulas import scaled_family
+from jaxqn._base.arrays import divide, dot, epsilon
+from jaxqn._base.formulas import scaled_family
+from jaxqn._base.pytree import pytree
+from jaxqn._models.base import Secant
 from jaxqn._models.dense import SecantModel
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class SelfScaledBfgs(SecantModel):
     """θ = 0 and τ = min(1, 1/b), with b = sᵀBs/yᵀs."""
@@ -25,7 +25,7 @@ class SelfScaledBfgs(SecantModel):
         return scaled_family(H, pair.s, pair.y, Hy, jnp.maximum(1, divide(pair.sBs, pair.ys)))
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class SelfScaledBroyden(SecantModel):
     """θ and τ both chosen from the pair."""

@@ -4,15 +4,15 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn import _formulas
-from jaxqn._arrays import diagonal_matrix, divide, dot, epsilon, largest, matmul, norm, select
-from jaxqn._core.model import Model, Secant
-from jaxqn._core.search import LineSearch
+from jaxqn._base import formulas
+from jaxqn._base.arrays import diagonal_matrix, divide, dot, epsilon, largest, matmul, norm, select
+from jaxqn._base.pytree import pytree
+from jaxqn._models.base import Model, Secant
 from jaxqn._models.dense import InverseHessian, SecantModel, initial_matrix
+from jaxqn._search.line import LineSearch
 
 # The trust region is this many times the last step, which the line search has vetted.
 RADIUS_GROWTH = 2.0
@@ -25,7 +25,7 @@ def sr1(line_search: LineSearch | None) -> Model:
     return TrustRegionSr1() if line_search is None else LineSearchSr1()
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class LineSearchSr1(SecantModel):
     """Where -Hg points uphill, the model's curvature is negative, and +Hg descends."""
@@ -33,7 +33,7 @@ class LineSearchSr1(SecantModel):
     definite = False
 
     def formula(self, H: Array, pair: Secant, Hy: Array, size: Array | float) -> Array:
-        return _formulas.sr1_inverse(H, pair.s, pair.y)
+        return formulas.sr1_inverse(H, pair.s, pair.y)
 
     def direction(self, curvature: InverseHessian, grad: Array) -> Array:
         d = super().direction(curvature, grad)
@@ -51,9 +51,9 @@ class TrustRegion(NamedTuple):
         return jnp.linalg.inv(self.B)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
-class TrustRegionSr1(Model):
+class TrustRegionSr1(Model[TrustRegion]):
     """Minimise the quadratic model within a trust region, following any negative curvature.
 
     A poor step is not thrown away and solved for again: the driver searches along it, and the
@@ -81,7 +81,7 @@ class TrustRegionSr1(Model):
     def update(self, curvature: TrustRegion, pair: Secant, x: Array, resize: bool) -> TrustRegion:
         B, axes, _ = curvature
         updated = TrustRegion(
-            _formulas.sr1(B, pair.s, pair.y), axes, RADIUS_GROWTH * norm(pair.s / axes)
+            formulas.sr1(B, pair.s, pair.y), axes, RADIUS_GROWTH * norm(pair.s / axes)
         )
         return select(pair.usable & (updated.radius > 0), updated, curvature)
 

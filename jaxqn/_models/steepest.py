@@ -3,12 +3,12 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._arrays import divide, filled_like, norm
-from jaxqn._core.model import Model, Secant
+from jaxqn._base.arrays import divide, filled_like, norm
+from jaxqn._base.pytree import STATIC, pytree
+from jaxqn._models.base import Model, Secant
 
 
 class Weights(NamedTuple):
@@ -20,12 +20,12 @@ class Weights(NamedTuple):
         return None
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
-class SteepestDescent(Model):
+class SteepestDescent(Model[Weights]):
     """d = -g, or -g/‖g‖."""
 
-    normalize: bool = dataclasses.field(default=False, metadata={"static": True})
+    normalize: bool = dataclasses.field(default=False, metadata=STATIC)
 
     dense = False
     definite = False

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxqn._core.model import Model
+from jaxqn._models.base import Model
 from jaxqn._models.dense import Bfgs
 from jaxqn._models.limited import Lbfgs
 from jaxqn._models.self_scaled import SelfScaledBroyden
@@ -177,7 +177,7 @@ def _limited(memory_size: Any) -> ModelFor:
             )
 
     def model_for(curvature: Mapping[str, Array] | None) -> Model:
-        if curvature is not None:
+        if curvature is not None and "S" in curvature:
             return Lbfgs(len(curvature["S"]))
         if traced:
             raise TypeError(

@@ -2,21 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._arrays import divide, dot
-from jaxqn._core.model import Model, Secant
+from jaxqn._api import curvature as stored
+from jaxqn._base.arrays import divide, dot
+from jaxqn._base.protocol import Curvature
+from jaxqn._base.pytree import as_dict
+from jaxqn._minimise import step
+from jaxqn._models.base import Model
 from jaxqn.optax._state import OptimizerState
-
-
-def as_dict(curvature: Any) -> dict[str, Array]:
-    """The model's arrays by name, so that a checkpoint refers to no private class."""
-    leaves = jax.tree.leaves_with_path(curvature)
-    return {jax.tree_util.keystr(path, simple=True, separator="_"): leaf for path, leaf in leaves}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,15 +21,15 @@ class Estimate:
     """The inverse Hessian H, during one call of `update`."""
 
     model: Model
-    curvature: Any
+    curvature: Curvature
     fresh: Array
     resize: bool  # unless so, H starts as the identity and follows the textbook
 
     @staticmethod
     def load(model: Model, state: OptimizerState, x: Array, resize: bool) -> "Estimate":
-        blank = jax.eval_shape(lambda: model.init(x, None))
-        leaves = [jnp.asarray(state.curvature[name]) for name in as_dict(blank)]
-        curvature = jax.tree.unflatten(jax.tree.structure(blank), leaves)
+        held, needed = state.curvature, as_dict(jax.eval_shape(lambda: model.init(x, None)))
+        stored.check_match(held, needed)
+        curvature = stored.typed({name: jnp.asarray(a) for name, a in held.items()})
         return Estimate(model, curvature, jnp.asarray(state.fresh), resize)
 
     def times(self, v: Array) -> Array:
@@ -55,16 +52,16 @@ class Estimate:
         """If `now`, restart at the next opportunity."""
         return dataclasses.replace(self, fresh=self.fresh | now)
 
-    def learn(self, x: Array, s: Array, y: Array, g: Array, gHg: Array, sound: Array) -> "Estimate":
-        """Take in the step s to x, which was chosen from the gradient g, if it is `sound`."""
-        sound &= jnp.isfinite(dot(y, s)) & (gHg > 0) & (gHg < jnp.inf)
-        s, y, g = (jnp.where(sound, v, 0) for v in (s, y, g))
+    def learn(self, x: Array, s: Array, y: Array, g: Array, gHg: Array, taken: Array) -> "Estimate":
+        """Take in the step s to x, which was chosen from the gradient g, if it was `taken`."""
+        taken &= jnp.isfinite(dot(y, s)) & (gHg > 0) & (gHg < jnp.inf)
+        s, y, g = (jnp.where(taken, v, 0) for v in (s, y, g))
         # Whatever scaled the step, s = -αHg gives Bs = -αg, and α can be read from s.
-        Bs = divide(dot(s, g), jnp.where(sound, gHg, 0)) * g
-        pair = Secant(s, y, dot(y, s), dot(s, Bs), sound, self.fresh).damped(Bs)
+        Bs = divide(dot(s, g), jnp.where(taken, gHg, 0)) * g
+        pair = step.secant(self.model, s, y, dot(s, Bs), Bs, taken, self.fresh)
         # Long after convergence yᵀs underflows, and its reciprocal would overflow.
         limits = jnp.finfo(x.dtype)
-        pair = pair._replace(usable=sound & (pair.ys > float(limits.tiny / limits.eps)))
+        pair = pair._replace(usable=taken & (pair.ys > float(limits.tiny / limits.eps)))
         curvature = self.model.update(self.curvature, pair, x, self.resize)
         return dataclasses.replace(self, curvature=curvature, fresh=self.fresh & ~pair.usable)
 

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._arrays import divide, dot, largest, norm, select
-from jaxqn._core import scaling
+from jaxqn._base.arrays import divide, dot, largest, norm, select
+from jaxqn._minimise.step import longest
 from jaxqn.optax._curvature import Estimate, frozen
 from jaxqn.optax._problem import Loss, all_finite
 from jaxqn.optax._state import LookbackState
@@ -57,8 +57,8 @@ def precondition(
 def restrained(step: Array, now: LookbackState) -> Array:
     """The step, cut to the longest that a line search would have dared to try first."""
     reach = jnp.maximum(1, largest(now.x))
-    longest = scaling.longest_step(largest(step) / reach, largest(now.s) / reach)
-    return step * jnp.minimum(1, longest)
+    most = longest(largest(step) / reach, largest(now.s) / reach)
+    return step * jnp.minimum(1, most)
 
 
 def _asymmetry(s: Array, y: Array, last: LookbackState) -> Array:

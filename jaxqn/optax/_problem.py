@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxqn._arrays import dot
+from jaxqn._base.arrays import dot
+from jaxqn._base.protocol import Point
 from jaxqn._boundary.layout import Layout, Split, is_array
-from jaxqn._core.protocol import Point
 
 
 class Parameters:

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxqn._arrays import divide, dot, epsilon, largest, norm, select
-from jaxqn._core import scaling, search
-from jaxqn._core.protocol import Point
-from jaxqn._core.search import Line, LineSearch
-from jaxqn._options import as_search
+from jaxqn._api.options import as_search
+from jaxqn._base.arrays import divide, dot, epsilon, largest, norm, select
+from jaxqn._base.protocol import Point
+from jaxqn._minimise import units
+from jaxqn._minimise.step import Stride, aim, descent, resolved
+from jaxqn._search.line import Line, LineSearch, Reading
 from jaxqn.optax._curvature import Estimate, frozen
 from jaxqn.optax._problem import Loss, Parameters, all_finite
 from jaxqn.optax._state import SearchState
@@ -56,26 +57,24 @@ def advance(
     finite = all_finite(here.fun, here.grad, g)
     g, fixed = jnp.where(finite, g, 0), frozen(g, here.grad)
 
-    scale = scaling.typical_size(x, here.fun, here.grad)
+    scale = units.typical_size(x, here.fun, here.grad)
     # A weight is small by chance, not because of its units, so all share one scale. The solvers'
     # bolder first step, with a scale for each entry, costs a network more evaluations.
     H = H.started(x, lambda: jnp.ones_like(x) * divide(largest(scale), norm(here.grad)))
     Hg = jnp.where(fixed, 0, H.times(g))
-    slope = -rate * dot(here.grad, Hg)
-    descends = finite & (slope < 0) & (slope > -jnp.inf)
-    d = jnp.where(descends, -rate * Hg, 0)
+    d, slope = descent(jnp.where(finite, here.grad, 0), -rate * Hg)
 
     if isinstance(linesearch, LineSearch):
         eps = max(params.layout.eps, epsilon(jnp.asarray(here.fun if value is None else value)))
         own = as_search(linesearch, x.dtype)
-        step, there, sound, state = _own_search(own, H, last, loss, here, d, scale, eps)
+        step, there, satisfied, state = _own_search(own, H, last, loss, here, d, scale, eps)
     else:
-        step, there, sound, state = _optax_search(linesearch, last, loss, here, d, descends)
+        step, there, satisfied, state = _optax_search(linesearch, last, loss, here, d, slope < 0)
 
     y = jnp.where(fixed, 0, there.grad - here.grad)
-    H = H.learn(there.x, there.x - x, y, g, dot(g, Hg), sound)
+    H = H.learn(there.x, there.x - x, y, g, dot(g, Hg), satisfied)
     # Neither a bad batch nor a schedule at zero is the model's fault.
-    return step, H.forgetting(~sound & finite & (rate != 0)), state
+    return step, H.forgetting(~satisfied & finite & (rate != 0)), state
 
 
 class _Progress(NamedTuple):
@@ -84,7 +83,7 @@ class _Progress(NamedTuple):
     point: Point
     evaluations: Array
     failed: Array  # the next evaluation is back at the start
-    sound: Array
+    satisfied: Array
     done: Array
 
 
@@ -100,12 +99,17 @@ def _own_search(
 ) -> tuple[Array, Point, Array, SearchState]:
     """Run a search of `jaxqn.line_search`, from the first trial that the solvers would choose."""
     params, x = loss.params, here.x
-    slope = dot(here.grad, d)
-    length = largest(d / scaling.reach(x, scale))
-    guess = H.model.guess(H.fresh, slope, length, last.decrease, last.length)
-    alpha = linesearch.first_trial(guess if H.resize else jnp.ones_like(guess))
-    noise = scaling.noise(x, here.fun, here.grad, eps)
-    resolution = divide(eps, largest(d / scaling.magnitude(x, scale, eps)))
+    d, length, line = aim(
+        H.model,
+        linesearch,
+        here,
+        d,
+        reach=units.reach(x, scale),
+        noise=units.noise(x, here.fun, here.grad, eps),
+        last=Stride(last.decrease, last.length),
+        fresh=H.fresh,
+        textbook=not H.resize,
+    )
 
     def turn(progress: _Progress) -> _Progress:
         # A failure ends by evaluating the start again. Otherwise a value that was cached on
@@ -113,21 +117,19 @@ def _own_search(
         failed = progress.failed
         alpha = jnp.where(failed, 0, progress.line.alpha)
         trial = loss.evaluate(params.moved(alpha * d))
-        line, verdict = linesearch.step(
-            progress.line, search.Reading(trial.fun, dot(trial.grad, d))
-        )
+        line, verdict = linesearch.step(progress.line, Reading(trial.fun, dot(trial.grad, d)))
         return _Progress(
             line,
             alpha,
             trial,
             progress.evaluations + 1,
             failed=verdict.over,
-            sound=verdict.sound & ~failed,
+            satisfied=verdict.satisfied & ~failed,
             done=verdict.accepted | failed,
         )
 
-    line, no = search.begin(here.fun, slope, alpha, noise, resolution), jnp.bool_(False)
-    start = _Progress(line, alpha, here, jnp.int32(0), ~(slope < 0), no, no)
+    line, no = resolved(line, x, d, scale, eps), jnp.bool_(False)
+    start = _Progress(line, line.alpha, here, jnp.int32(0), ~(line.slope < 0), no, no)
     end = lax.while_loop(lambda progress: ~progress.done, turn, start)
 
     decrease = here.fun - end.point.fun
@@ -136,10 +138,10 @@ def _own_search(
         grad=params.unflatten(params.conjugate(end.point.grad)),
         learning_rate=end.alpha,
         num_linesearch_steps=end.evaluations,
-        decrease=jnp.where(decrease > noise, decrease, 0),
+        decrease=jnp.where(decrease > line.noise, decrease, 0),
         length=jnp.where(end.alpha > 0, end.alpha * length, 0),
     )
-    return end.alpha * d, end.point, end.sound, state
+    return end.alpha * d, end.point, end.satisfied, state
 
 
 def _strongly_typed(state: Any) -> Any:

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxqn._core.model import Model
-from jaxqn._core.search import LineSearch
-from jaxqn._options import check_dense_size
+from jaxqn._api.options import check_dense_size
+from jaxqn._base.pytree import as_dict
+from jaxqn._models.base import Model
+from jaxqn._search.line import LineSearch
 from jaxqn.optax import _lookback, _searching
-from jaxqn.optax._curvature import Estimate, as_dict
+from jaxqn.optax._curvature import Estimate
 from jaxqn.optax._problem import Loss, Parameters
 from jaxqn.optax._searching import Search
 from jaxqn.optax._state import OptimizerState

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._options import as_args
+from jaxqn._api.options import as_args
 from jaxqn.scipy import _options
 from jaxqn.scipy._result import OptimizeResult, display, report
 from jaxqn.scipy._watch import solve

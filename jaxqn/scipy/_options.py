@@ -6,13 +6,14 @@ import numbers
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._core.search import LineSearch, Scalar, Wolfe
-from jaxqn._options import as_scalar
+from jaxqn._api.options import as_scalar
+from jaxqn._base.pytree import pytree
+from jaxqn._search.line import LineSearch, Scalar
+from jaxqn._search.wolfe import Wolfe
 from jaxqn.line_search import zoom
 
 BFGS, LBFGSB, JAX_LBFGS = "BFGS", "L-BFGS-B", "l-bfgs-experimental-do-not-rely-on-this"
@@ -112,7 +113,7 @@ def _norm_ratio(order: Any, n: int) -> float:
     return float(n ** max(1 / float(order), 0))
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class _CappedWolfe(Wolfe):
     """The default search, with the user's limit on its trials."""

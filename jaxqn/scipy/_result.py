@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._state import QNState
-from jaxqn._status import MESSAGES, Status, describe, is_success
+from jaxqn._api.state import QNState
+from jaxqn._base.pytree import pytree
+from jaxqn._base.status import MESSAGES, Status, explain, is_success
 from jaxqn.scipy._options import BFGS, LBFGSB
 
 SUCCESS, OUT_OF_BUDGET, NO_PROGRESS, NOT_A_NUMBER, STOPPED = 0, 1, 2, 3, 99
@@ -25,7 +26,7 @@ _MESSAGES = MESSAGES | {
 }
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class InverseHessianOperator:
     """The inverse Hessian of L-BFGS-B, with the common methods of SciPy's linear operators."""
@@ -51,7 +52,7 @@ class InverseHessianOperator:
         return f"InverseHessianOperator(shape={self.shape})"
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(eq=False, repr=False)
 class OptimizeResult:
     """What `jaxqn.scipy.minimize` returns: a pytree, read by attribute or by key.
@@ -99,10 +100,7 @@ class OptimizeResult:
     @property
     def message(self) -> str:
         """Why the solve stopped; for a batch, a count by reason."""
-        if isinstance(self._reason, jax.core.Tracer):
-            raise TypeError("message needs a concrete status. Return the result from jit first.")
-        reason = np.asarray(self._reason)
-        return describe(reason) if reason.ndim else _MESSAGES[Status(int(reason))]
+        return explain(self._reason, _MESSAGES)
 
     def keys(self) -> list[str]:
         """The names that can be read by key. `message` is one only where it can be read."""
@@ -154,6 +152,9 @@ class OptimizeResult:
             f"{name:>8}: " + text.replace("\n", indent) for name, text in shown.items()
         )
 
+
+# Pickles name the public module, so that this file is free to move.
+OptimizeResult.__module__ = "jaxqn.scipy"
 
 OptimizeResults = OptimizeResult
 """`OptimizeResult`, as `jax.scipy.optimize` spells it."""

@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array
 from jax.experimental import io_callback
 
+from jaxqn._api.minimize import _checked, _task, minimize
+from jaxqn._api.solve import Task
+from jaxqn._api.state import QNState
+from jaxqn._base.status import Status
 from jaxqn._boundary.layout import as_start
-from jaxqn._minimize import _checked, _task, minimize
-from jaxqn._solve import Task
-from jaxqn._state import QNState
-from jaxqn._status import Status
 
 Watcher = Callable[[Any, Any], np.bool_]  # of x and its value; true stops the solve
 

@@ -1,0 +1,222 @@
+"""Run any algorithm on the user's pytree: compiled once, batched well, and differentiable."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._api import curvature, memory
+from jaxqn._api.result import History, Result
+from jaxqn._api.state import FORMAT, QNState, check_labels, has_right_labels
+from jaxqn._base.arrays import select
+from jaxqn._base.loop import Row, Watchers, run
+from jaxqn._base.protocol import Algorithm, Iterate, Learnt, Point
+from jaxqn._base.pytree import as_dict
+from jaxqn._base.status import Status
+from jaxqn._boundary.batching import with_batching_rule
+from jaxqn._boundary.implicit import with_implicit_derivative
+from jaxqn._boundary.jaxpr.capture import capture
+from jaxqn._boundary.layout import Layout, Split
+from jaxqn._boundary.objective import explaining_tracers, flat_like
+from jaxqn._boundary.progress import ProgressBar
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """An algorithm, with the user's view of it: the start, and who watches."""
+
+    algorithm: Algorithm
+    x: Split
+    options: Mapping[str, Any]  # read here: state, history, callback and progress
+    maxiter: Array
+    residual: Split | None = None  # for equations, a tree shaped like theirs
+
+    def solve(self) -> Result:
+        """Run to the end."""
+        layout = Layout.of(self.x)
+        state, history = _solve(
+            layout, self.algorithm, self._watchers(), layout.unknowns(self.x), self._earlier()
+        )
+        if history is not None:
+            x = history.x and layout.only(self.x, history.x).tree
+            history = History(*history._replace(x=x))
+        return Result(self._dressed(state), history)
+
+    def init(self) -> QNState:
+        """Evaluate the start."""
+        layout = Layout.of(self.x)
+        state = _init(layout, self.algorithm, layout.unknowns(self.x), self._earlier())
+        return self._dressed(state)
+
+    def step(self, state: QNState) -> QNState:
+        """Run to the next accepted step."""
+        self._check_resumable(state)
+        layout = Layout.of(self.x)
+        x, grad = (Split.of(layout.unknowns(tree)) for tree in (state._x, state._grad))
+        bare = dataclasses.replace(state, _x=x, _grad=grad)
+        return self._dressed(_step(layout, self.algorithm, self._watchers(), bare))
+
+    def _dressed(self, bare: QNState) -> QNState:
+        """The state with the user's pytrees, whose other leaves never enter compiled code."""
+        layout = Layout.of(self.x)
+        state = dataclasses.replace(bare, _x=layout.fill(self.x, bare.x))
+        if self.residual is None:
+            return dataclasses.replace(state, _grad=layout.only(self.x, bare.grad))
+        rows = Layout.of(self.residual)
+        return dataclasses.replace(state, _fun=rows.fill(self.residual, rows.unflatten(bare.fun)))
+
+    def _blank(self) -> tuple[Iterate, Learnt]:
+        """The shapes of an iterate, and of its model."""
+        return _start.eval_shape(self.algorithm, flat_like(Layout.of(self.x), self.x))
+
+    def _earlier(self) -> QNState | None:
+        """The `state` option, less its point."""
+        state = self.options["state"]
+        if state is None:
+            return None
+        if self.options["hess_inv0"] is not None:
+            raise ValueError("state and hess_inv0 both give the first curvature. Pass only one.")
+        self._check_resumable(state)
+        nothing = Split.of(None)
+        return dataclasses.replace(
+            state, _x=nothing, _fun=nothing, _grad=nothing, _aux=nothing, _memory={}
+        )
+
+    def _check_resumable(self, state: Any) -> None:
+        require_state(state)
+        check_labels(state)
+        curvature.check_match(state._curvature, as_dict(self._blank()[1].curvature))
+
+    def _watchers(self) -> Watchers:
+        history, callback = self.options["history"], self.options["callback"]
+        if history and isinstance(self.maxiter, jax.core.Tracer):
+            raise ValueError("history needs a concrete maxiter for its length. Pass a Python int.")
+        return Watchers(
+            callback=None if callback is None else self._capture_callback(callback),
+            progress=ProgressBar(self.maxiter) if self.options["progress"] else None,
+            rows=int(self.maxiter) + 1 if history else 0,
+            record_x=history == "full",
+        )
+
+    def _capture_callback(self, callback: Any) -> Any:
+        def stops(_: None, it: Iterate) -> Array:
+            answer = callback(self._dressed(_bare_state(Layout.of(self.x), it)))
+            if answer is not None and jnp.ndim(answer) != 0:
+                raise TypeError("callback must return None or one boolean. Use jnp.any or jnp.all.")
+            return jnp.asarray(False if answer is None else answer, bool)
+
+        if not callable(callback):
+            raise TypeError(f"callback must be a function of the state, not {callback!r:.80}.")
+        with explaining_tracers("callback"):
+            return capture(stops, None, self._blank()[0])
+
+
+def require_state(state: Any) -> None:
+    """Refuse anything but a state of today's format."""
+    if not isinstance(state, QNState):
+        raise TypeError(
+            f"state must be a QNState, from solver.init or result.state, not "
+            f"{type(state).__name__}. Pass an older checkpoint through jaxqn.storage.upgrade."
+        )
+
+
+def _bare_state(layout: Layout, it: Iterate) -> QNState:
+    """The state of an iterate, with x and its gradient as lists of the unknown leaves."""
+    x, fun, grad, aux = it.point
+    # The flat gradient points uphill; for a complex leaf, jax.grad gives its conjugate.
+    grad = None if grad is None else [jnp.conj(leaf) for leaf in layout.unflatten(grad)]
+    learnt = it.learnt()
+    arrays = as_dict(learnt.curvature)
+    return QNState(
+        _format=jnp.int32(FORMAT),
+        _x=Split.of(layout.unflatten(x)),
+        _fun=Split.of(fun),
+        _grad=Split.of(grad),
+        _aux=aux,
+        nit=it.nit,
+        nfev=it.nfev,
+        status=it.status,
+        _kind=jnp.int32(curvature.kind_code(arrays)),
+        _curvature=arrays,
+        _fresh=learnt.fresh,
+        _memory=memory.pack(it.memory(), jax.lax.stop_gradient(x)),
+    )
+
+
+def _learnt(state: QNState | None, dtype: Any) -> Learnt | None:
+    """A state's model in today's precision, so that float64 can polish a float32 solve."""
+    if state is None:
+        return None
+    arrays = {k: a.astype(dtype) if a.dtype.kind == "f" else a for k, a in state._curvature.items()}
+    return Learnt(curvature.typed(arrays), state._fresh)
+
+
+def _vetted(it: Iterate, source: QNState | None) -> Iterate:
+    """A traced state can only be refused by a status."""
+    if source is None:
+        return it
+    invalid = Status.INVALID_INPUT.value
+    return it._replace(status=jnp.where(has_right_labels(source), it.status, invalid))
+
+
+@jax.jit
+def _start(algorithm: Algorithm, x: Array) -> tuple[Iterate, Learnt]:
+    it = algorithm.start(x, None)
+    return it, it.learnt()
+
+
+@with_implicit_derivative
+@with_batching_rule
+@jax.jit
+def _run_to_end(
+    algorithm: Algorithm, watchers: Watchers, x: Array, earlier: Learnt | None
+) -> tuple[Iterate, Row | None]:
+    return run(algorithm, watchers, algorithm.start(x, earlier))
+
+
+@jax.jit(static_argnums=0)
+def _solve(
+    layout: Layout,
+    algorithm: Algorithm,
+    watchers: Watchers,
+    unknowns: list[Any],
+    earlier: QNState | None,
+) -> tuple[QNState, Row | None]:
+    x = layout.flatten(unknowns)
+    it, history = _run_to_end(algorithm, watchers, x, _learnt(earlier, x.dtype))
+    it = _vetted(it, earlier)
+    if isinstance(watchers.progress, ProgressBar):
+        watchers.progress.close(it.nit, *jax.lax.stop_gradient(algorithm.summary(it)), it.status)
+    if history is not None and history.x is not None:
+        history = history._replace(x=layout.unflatten(history.x))
+    return _bare_state(layout, it), history
+
+
+@jax.jit(static_argnums=0)
+def _init(
+    layout: Layout, algorithm: Algorithm, unknowns: list[Any], earlier: QNState | None
+) -> QNState:
+    x = layout.flatten(unknowns)
+    it = algorithm.turn(algorithm.start(x, _learnt(earlier, x.dtype)))
+    return _bare_state(layout, _vetted(it, earlier))
+
+
+@jax.jit(static_argnums=0)
+def _step(layout: Layout, algorithm: Algorithm, watchers: Watchers, state: QNState) -> QNState:
+    x, grad = layout.flatten(state.x), layout.flatten([jnp.conj(leaf) for leaf in state.grad])
+    # With a memory that this release cannot read, the solve goes on as from a warm start.
+    warm = algorithm.start(x, _learnt(state, x.dtype))
+    it = warm._replace(
+        point=Point(x, state.fun, grad, state._aux),
+        nit=state.nit,
+        nfev=state.nfev,
+        status=state.status,
+        **memory.unpack(state._memory, warm.memory()),
+    )
+    it, _ = run(algorithm, watchers, _vetted(it, state), until=it.nit + 1)
+    after = _bare_state(layout, it)
+    kept = select(state.status == Status.RUNNING.value, after._memory, state._memory)
+    return dataclasses.replace(after, _memory=kept)

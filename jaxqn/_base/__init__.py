@@ -1,0 +1,1 @@
+"""What every layer uses: arithmetic, formulas, status codes, pytree classes and the loop."""

@@ -1,1 +1,0 @@
-"""The numerical core. It sees flat real vectors, and knows no pytree, option or method by name."""

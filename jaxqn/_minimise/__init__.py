@@ -1,0 +1,1 @@
+"""The minimiser. It sees flat real vectors, and knows no pytree, option or method by name."""

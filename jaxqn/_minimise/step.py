@@ -1,0 +1,89 @@
+"""One quasi-Newton step: where to look first, and what to learn. `jaxqn.optax` takes it too."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._base.arrays import divide, dot, largest
+from jaxqn._base.protocol import Point
+from jaxqn._minimise import units
+from jaxqn._models.base import Model, Secant
+from jaxqn._search.line import Line, LineSearch, begin
+
+# A step may move x by its own size, or by this many times the step before.
+STEP_GROWTH = 4.0
+# Powell's damping makes yᵀs this share of sᵀBs.
+DAMPING = 0.2
+
+
+class Stride(NamedTuple):
+    """The last step, which suggests the next."""
+
+    decrease: Array  # of f, if that was more than noise
+    length: Array  # relative to the size of x
+
+
+class Aim(NamedTuple):
+    """A search that is about to begin."""
+
+    direction: Array
+    length: Array  # of the direction, relative to the size of x
+    line: Line
+
+
+def aim(
+    model: Model,
+    search: LineSearch,
+    point: Point,
+    d: Array,
+    *,
+    reach: Array,
+    noise: Array,
+    last: Stride,
+    fresh: Array,
+    textbook: bool,
+) -> Aim:
+    """Begin a search along d. Unless it is the `textbook` method, with a cautious first trial."""
+    d, slope = descent(point.grad, d)
+    length = largest(d / reach)
+    # A parabola that repeats the last decrease. The extra per cent lets the guess pass 1 once
+    # convergence is superlinear.
+    alpha = jnp.where(last.decrease > 0, 2.02 * divide(last.decrease, -slope), jnp.inf)
+    alpha = jnp.where(fresh, jnp.minimum(1, alpha), model.first_trial(alpha))
+    if not model.exact:
+        alpha = jnp.minimum(alpha, longest(length, last.length))
+    alpha = search.first_trial(jnp.ones_like(alpha) if textbook else alpha)
+    return Aim(d, length, begin(point.fun, slope, alpha, noise, resolution=jnp.zeros_like(alpha)))
+
+
+def descent(grad: Array, d: Array) -> tuple[Array, Array]:
+    """d and its slope. Both are zero, which fails a search, if d overflowed or points uphill."""
+    slope = dot(grad, d)
+    descends = (slope < 0) & (slope > -jnp.inf)
+    return jnp.where(descends, d, 0), jnp.where(descends, slope, 0)
+
+
+def longest(length: Array, last_length: Array) -> Array:
+    """The longest first trial along a direction of relative `length`."""
+    return divide(jnp.maximum(1, STEP_GROWTH * last_length), length)
+
+
+def resolved(line: Line, x: Array, d: Array, scale: Array, eps: float) -> Line:
+    """The search, told which differences of α do not move x. A first trial need not know."""
+    return line._replace(resolution=divide(eps, units.digits(d, x, scale, eps)))
+
+
+def secant(
+    model: Model, s: Array, y: Array, sBs: Array, Bs: Array | None, taken: Array, fresh: Array
+) -> Secant:
+    """The pair of a step, if it was `taken`. Given Bs, y moves towards it to make yᵀs positive."""
+    ys = dot(y, s)
+    if not model.definite:
+        return Secant(s, y, ys, sBs, taken, fresh)
+    if Bs is not None:
+        curvature = dot(s, Bs)
+        weight = (1 - DAMPING) * divide(curvature, curvature - ys)
+        y = jnp.where(ys > 0, y, weight * y + (1 - weight) * Bs)
+        ys = dot(y, s)
+    return Secant(s, y, ys, sBs, taken & (ys > 0), fresh)

@@ -1,0 +1,55 @@
+"""What the driver asks of a method: a model of curvature."""
+
+import abc
+from typing import ClassVar, Generic, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._base.protocol import Curvature
+from jaxqn._search.line import LineSearch
+from jaxqn._search.wolfe import Wolfe
+
+C = TypeVar("C", bound=Curvature)
+
+
+class Secant(NamedTuple):
+    """A step and what it showed. Unless `usable`, an update must not learn from it."""
+
+    s: Array  # x₊ - x
+    y: Array  # g₊ - g
+    ys: Array
+    sBs: Array  # the model's curvature along s; equal to yᵀs where it is not known
+    usable: Array
+    first: Array  # the first pair since a restart, so the model's scale is a guess
+
+
+class Model(abc.ABC, Generic[C]):
+    """A method. Subclasses are frozen dataclasses and pytrees, and hold no state of a solve."""
+
+    dense: ClassVar[bool] = True  # stores n² numbers
+    definite: ClassVar[bool] = True  # can only use pairs with yᵀs > 0
+    self_starting: ClassVar[bool] = False  # `init` needs no `restart` to give a first direction
+    exact: ClassVar[bool] = False  # its step's length can be trusted, however long
+    refuses: ClassVar[tuple[str, ...]] = ()  # the options that it cannot honour
+    default_search: ClassVar[LineSearch] = Wolfe(1e-4, 0.9)
+
+    @abc.abstractmethod
+    def init(self, x: Array, hess_inv0: Array | None) -> C:
+        """The curvature before any step. `hess_inv0` is a diagonal or a matrix."""
+
+    @abc.abstractmethod
+    def restart(self, curvature: C, diagonal: Array, now: Array) -> C:
+        """If `now`, forget everything and take `diagonal` as the inverse Hessian."""
+
+    @abc.abstractmethod
+    def update(self, curvature: C, pair: Secant, x: Array, resize: bool) -> C:
+        """Learn from a step to x. Unless `resize`, apply the textbook formula and nothing else."""
+
+    @abc.abstractmethod
+    def direction(self, curvature: C, grad: Array) -> Array:
+        """The model's step, such as -Hg."""
+
+    def first_trial(self, guess: Array) -> Array:
+        """The step length to try first, given the one that would repeat the last decrease."""
+        return jnp.minimum(1, guess)

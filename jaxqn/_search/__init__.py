@@ -1,0 +1,1 @@
+"""The line searches: pure step functions without branches."""

@@ -1,0 +1,1 @@
+"""What `jaxqn.storage` knows of earlier formats and of other libraries."""

@@ -1,0 +1,76 @@
+"""Open checkpoints of earlier releases. A pickle needs none of this: it upgrades as it loads.
+
+Both functions take any pytree, and act on each `QNState`, `Result` or optax state in it, batched
+or not.
+
+```python
+import io
+
+import equinox as eqx
+import jaxqn
+
+like = jaxqn.solver(lambda x: (x - 3.0) ** 2).init(1.0)
+blank = jaxqn.storage.template(like, version=1)
+
+file = io.BytesIO()  # stands for a checkpoint of format 1
+eqx.tree_serialise_leaves(file, blank)
+file.seek(0)
+
+state = jaxqn.storage.upgrade(eqx.tree_deserialise_leaves(file, blank))
+assert state.x == 1.0
+```
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxqn._api.result import History, Result
+from jaxqn._api.state import FORMAT, QNState, check_labels
+from jaxqn._storage import flax, format_1
+
+__all__ = ["template", "upgrade"]
+
+format_1.restore_module_names()
+flax.register(QNState, Result, History)
+
+
+def template(like: Any, version: int = FORMAT) -> Any:
+    """`like` as format `version` stored it, to restore a checkpoint into.
+
+    Args:
+        like: A pytree made by this release, with the structure, shapes and dtypes of the one that
+            was saved. Its leaves may be `jax.ShapeDtypeStruct`s.
+        version: 1 for jaxqn 0.1, and 2 since.
+    """
+    if isinstance(version, bool) or version not in (1, FORMAT):
+        raise ValueError(
+            f"Unknown format version {version!r}. This release reads versions 1 and {FORMAT}."
+        )
+    return like if version == FORMAT else _map_states(format_1.template, like)
+
+
+def upgrade(restored: Any) -> Any:
+    """`restored` with each state in today's format. Current states come back unchanged.
+
+    An upgraded state reads as it did when it was saved. If its solve had not ended, it goes on as
+    from a warm start, at the cost of one more evaluation.
+    """
+
+    def current(state: QNState | format_1.Format1State) -> QNState:
+        if isinstance(state, format_1.Format1State):
+            return format_1.upgrade(state)
+        check_labels(state)
+        return state
+
+    return _map_states(current, restored)
+
+
+def _map_states(function: Callable[[Any], Any], tree: Any) -> Any:
+    """The states of `jaxqn.optax` are left alone, since they are the same in both formats."""
+
+    def is_state(node: Any) -> bool:
+        return isinstance(node, QNState | format_1.Format1State)
+
+    return jax.tree.map(lambda v: function(v) if is_state(v) else v, tree, is_leaf=is_state)
