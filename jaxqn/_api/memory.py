@@ -12,12 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._base.arrays import filled_like, select
+from jaxqn._base.arrays import select
 
-# The size of the box in format 2. The first count is the label, which is 0 for an empty box.
-COUNTS, SCALARS, VECTORS = 12, 32, 3
+# The size of the box in format 2.
+COUNTS, SCALARS, VECTORS = 16, 40, 4
 # The label follows the names of the contents. Raise this when only their meaning changes.
 REVISION = 1
+
+_SHELVES = ("counts", "scalars", "vectors")
 
 Memory = dict[str, Array]
 
@@ -30,6 +32,7 @@ def checksum(text: str) -> int:
 def empty(batch: tuple[int, ...], size: int, dtype: Any) -> Memory:
     """A box with nothing in it, for each problem of a batch."""
     return {
+        "label": jnp.zeros(batch, np.int32),
         "counts": jnp.zeros((*batch, COUNTS), np.int32),
         "scalars": jnp.zeros((*batch, SCALARS), dtype),
         "vectors": jnp.zeros((*batch, VECTORS, size), dtype),
@@ -38,28 +41,23 @@ def empty(batch: tuple[int, ...], size: int, dtype: Any) -> Memory:
 
 def pack(contents: Any, x: Array) -> Memory:
     """Put a pytree of scalars, and of vectors like x, in the box."""
-    blank = {
-        "counts": jnp.int32(0),
-        "scalars": jnp.zeros((), x.dtype),
-        "vectors": filled_like(x, 0),
-    }
-    rows: dict[str, list[Array]] = {name: [] for name in blank}
-    rows["counts"].append(jnp.int32(_label(contents)))
-    for leaf in jax.tree.leaves(contents):
-        rows[_shelf(leaf)].append(leaf.astype(blank[_shelf(leaf)].dtype))
-    memory = {}
-    for name, room in zip(blank, (COUNTS, SCALARS, VECTORS), strict=True):
-        assert len(rows[name]) <= room, f"Format 2 has room for {room} {name}."
-        memory[name] = jnp.stack(rows[name] + [blank[name]] * (room - len(rows[name])))
+    memory = empty((), x.size, x.dtype) | {"label": jnp.int32(_label(contents))}
+    for name in _SHELVES:
+        rows = [
+            a.astype(memory[name].dtype) for a in jax.tree.leaves(contents) if _shelf(a) == name
+        ]
+        spare = len(memory[name]) - len(rows)
+        assert spare >= 0, f"Format 2 has no room for {len(rows)} {name}."
+        if rows:
+            memory[name] = jnp.pad(jnp.stack(rows), [(0, spare)] + [(0, 0)] * rows[0].ndim)
     return memory
 
 
 def unpack(memory: Memory, otherwise: Any) -> Any:
     """The contents, if they were packed from a pytree like `otherwise`. If not, `otherwise`."""
-    rows = {name: iter(jnp.unstack(shelf)) for name, shelf in memory.items()}
-    known = next(rows["counts"]) == _label(otherwise)
+    rows = {name: iter(jnp.unstack(memory[name])) for name in _SHELVES}
     contents = jax.tree.map(lambda leaf: next(rows[_shelf(leaf)]).astype(leaf.dtype), otherwise)
-    return select(known, contents, otherwise)
+    return select(memory["label"] == _label(otherwise), contents, otherwise)
 
 
 def _shelf(leaf: Array) -> str:

@@ -80,6 +80,8 @@ def minimize(
             return value stops the solve.
         progress (bool): Draw a progress bar on standard error, under `jit` too.
         dense_limit (int): The most unknowns for which a dense method runs; 20,000 by default.
+        max_step (float): The most that any trial may move an entry of x, in the units of x. Off
+            unless given.
     """
     return _task(f, as_start(x0), _options.as_args(args), method, _checked(method, options)).solve()
 

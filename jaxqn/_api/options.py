@@ -17,7 +17,7 @@ from jaxqn._minimise.stopping import Limits
 from jaxqn._search.line import LineSearch
 
 DEFAULT_MAXITER = 10_000
-# A dense solve then needs about 10 GB in float64.
+# A dense solve then needs up to 10 GB in float64.
 DEFAULT_DENSE_LIMIT = 20_000
 DENSE_COPIES = 3
 _LARGEST_COUNT = 2**31 - 1
@@ -41,6 +41,7 @@ class Options(TypedDict, total=False):
     callback: Callable[[QNState], Any] | None
     progress: bool
     dense_limit: int | None
+    max_step: ArrayLike | None
 
 
 _SWITCHES = {
@@ -116,12 +117,16 @@ def as_scalar(name: str, value: Any, dtype: Any, least: int = 0) -> Any:
 def as_limits(options: Mapping[str, Any], dtype: Any) -> Limits:
     """The tolerances and budgets. Every search is finite, so `maxiter` also limits evaluations."""
     maxiter, maxfev = options["maxiter"], options["maxfev"]
+    max_step = as_scalar("max_step", options["max_step"], dtype)
+    if isinstance(max_step, np.ndarray) and max_step == 0:
+        raise ValueError("max_step must be positive. Leave it out for no limit.")
     return Limits(
         gtol=as_scalar("gtol", options["gtol"], dtype),
         ftol=as_scalar("ftol", options["ftol"], dtype),
         xtol=as_scalar("xtol", options["xtol"], dtype),
         maxiter=as_scalar("maxiter", DEFAULT_MAXITER if maxiter is None else maxiter, np.int32),
         maxfev=as_scalar("maxfev", _LARGEST_COUNT if maxfev is None else maxfev, np.int32, 1),
+        max_step=max_step,
     )
 
 

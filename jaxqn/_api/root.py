@@ -16,7 +16,7 @@ from jaxqn._roots.steps import Damped, TrustRegion
 from jaxqn._search.backtracking import Backtracking, Fixed
 
 METHODS = ("broyden", "newton", "secant")
-_FOR_MINIMISERS = ("gtol", "ftol", "xtol", "value_and_grad", "bounds")
+_FOR_MINIMISERS = ("gtol", "ftol", "xtol", "value_and_grad", "bounds", "max_step")
 
 
 @lists_options(without=_FOR_MINIMISERS)

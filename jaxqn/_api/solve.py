@@ -142,7 +142,7 @@ def _bare_state(layout: Layout, it: Iterate) -> QNState:
         _kind=jnp.int32(curvature.kind_code(arrays)),
         _curvature=arrays,
         _fresh=learnt.fresh,
-        _memory=memory.pack(it.memory(), jax.lax.stop_gradient(x)),
+        _memory=memory.pack(it.memory(), x),
     )
 
 

@@ -146,6 +146,18 @@ def least_change_inverse(H: Array, s: Array, y: Array, weight: Array) -> Array:
     return H + (outer(r, c) + outer(c, r)) - dot(r, y) * outer(c, c)
 
 
+def diagonal_update(D: Array, s: Array, y: Array) -> Array:
+    """Gilbert and Lemaréchal's update of a diagonal inverse Hessian, up to a common factor.
+
+    D is scaled by yᵀs/yᵀDy, its inverse gets the BFGS update, and the diagonal is kept:
+
+    D₊ᵢ ∝ Dᵢ/(1 + Dᵢyᵢ²/yᵀDy - (sᵢ²/Dᵢ)/sᵀD⁻¹s)
+    """
+    stiff, soft = D * y * y, s / D * s
+    change = 1 + divide(stiff, jnp.sum(stiff)) - divide(soft, jnp.sum(soft))
+    return D / jnp.maximum(change, epsilon(D))
+
+
 def bfgs_cholesky(L: Array, s: Array, y: Array) -> Array:
     """The BFGS update of the lower Cholesky factor of B = LLᵀ, in O(n²).
 

@@ -76,8 +76,8 @@ MESSAGES = {
     Status.UNBOUNDED: "f falls without end. Check its sign, or add bounds or a penalty.",
     Status.INVALID_INPUT: (
         "An argument is invalid. Check that lower <= upper, tolerances and maxiter >= 0, "
-        "maxfev >= 1, hess_inv0 is positive, the line search's constants are in range, and a "
-        "restored state has this method and a known format."
+        "maxfev >= 1, hess_inv0 and max_step are positive, the line search's constants are in "
+        "range, and a restored state has this method and a known format."
     ),
     Status.RUNNING: "The solve has not stopped.",
 }

@@ -1,7 +1,7 @@
 """The one minimisation algorithm: a turn evaluates f once, then moves the trial or the iterate.
 
-The evaluation of the start is a turn like any other, which keeps a single copy of f in the
-compiled program, and the problems of a batch need not be at the same stage.
+The start and the probes of a check are turns like any other, which keeps a single copy of f in the
+compiled program, and the problems of a batch need not be in the same phase.
 
 The usual turn accepts its trial, updates the model and aims again. Everything else is behind a
 `cond`, so that it costs nothing until it is needed. Where a batch runs in lockstep, JAX turns
@@ -9,78 +9,26 @@ those into selections.
 """
 
 import dataclasses
-import enum
+import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._base.arrays import divide, dot, filled_like, largest, select
-from jaxqn._base.protocol import Curvature, Learnt, Point
+from jaxqn._base.arrays import dot, epsilon, filled_like, largest, select
+from jaxqn._base.protocol import Learnt, Point
 from jaxqn._base.pytree import STATIC, pytree
-from jaxqn._base.status import Status, first_that_holds
-from jaxqn._minimise import step, stopping, units
+from jaxqn._base.status import Status, first_that_holds, is_success
+from jaxqn._minimise import check, plateau, step, stopping, units
 from jaxqn._minimise.box import Unconstrained
+from jaxqn._minimise.iterate import Check, Iterate, Lesson, Phase
+from jaxqn._minimise.probes import LEVERAGE, Site
+from jaxqn._minimise.step import Stride
 from jaxqn._minimise.stopping import Limits, Monitor
-from jaxqn._models.base import Model, Secant
-from jaxqn._search import line as search
-from jaxqn._search.line import Line, LineSearch, Reading, Verdict
-
-
-class Phase(enum.IntEnum):
-    """What the next evaluation is for."""
-
-    START = 0
-    SEARCH = 1
-    PROBE = 2  # the first search after a stall
-
-
-class Iterate(NamedTuple):
-    """Everything that a solve carries from one turn to the next."""
-
-    point: Point
-    nit: Array
-    nfev: Array
-    status: Array
-    step_size: Array  # α of the last accepted step
-    phase: Array
-    curvature: Curvature
-    spare: Curvature | None  # a dense model as it was before the restarts that check a stall
-    fresh: Array  # the model has had no pair since its restart
-    scale: Array  # the typical size of each entry of x
-    direction: Array
-    length: Array  # of the direction, relative to the size of x
-    line: Line
-    monitor: Monitor
-
-    def learnt(self) -> Learnt:
-        return Learnt(self.trusted(), self.fresh & self.monitor.trusts_model)
-
-    def memory(self) -> dict[str, Any]:
-        names = ["step_size", "phase", "fresh", "scale", "direction", "length", "line", "monitor"]
-        return {name: getattr(self, name) for name in names}
-
-    def trusted(self) -> Curvature:
-        if self.spare is None:
-            return self.curvature
-        trusted = self.monitor.trusts_model
-
-        def choose(new: Array, old: Array) -> Array:
-            return jnp.where(lax.expand_dims(trusted, range(trusted.ndim, new.ndim)), new, old)
-
-        return jax.tree.map(choose, self.curvature, self.spare)
-
-
-class _Review(NamedTuple):
-    """What a look at the solve's progress decided."""
-
-    status: Array
-    monitor: Monitor
-    scale: Array  # measured afresh at the start and after a stall
-    steepness: Array  # the most that a move of that scale changes f
-    reset: Array  # the model must start again
+from jaxqn._models.base import Model
+from jaxqn._search.line import Line, LineSearch, Reading, Verdict, begin
 
 
 @pytree
@@ -101,184 +49,279 @@ class Minimiser:
     def start(self, x: Array, earlier: Learnt | None) -> Iterate:
         """The state before the first evaluation, which resumes from an `earlier` solve's model."""
         x = self.region.clip(x)
-        zero, monitor = jnp.zeros((), x.dtype), Monitor.blank(x.dtype)
-        if earlier is None:
-            curvature = self.model.init(x, self.hess_inv0)
-            fresh = jnp.bool_(self.hess_inv0 is None and not self.model.self_starting)
-        else:
-            curvature, fresh = earlier
+        zero, zeros, none = jnp.zeros((), x.dtype), filled_like(x, 0), jnp.int32(0)
+        guessed = jnp.bool_(self.hess_inv0 is None and not self.model.self_starting)
+        curvature, fresh = earlier or Learnt(self.model.init(x, self.hess_inv0), guessed)
         aux = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: self.evaluate(x).aux))
         return Iterate(
-            point=Point(x, zero, filled_like(x, 0), aux),
-            nit=jnp.int32(0),
-            nfev=jnp.int32(0),
+            point=Point(x, zero, zeros, aux),
+            nit=none,
+            nfev=none,
             status=jnp.int32(Status.RUNNING),
+            curvature=curvature,
+            fresh=fresh,
             step_size=zero,
             phase=jnp.int32(Phase.START),
-            curvature=curvature,
-            spare=curvature if self.model.dense else None,
-            fresh=fresh,
             scale=filled_like(x, 1),
-            direction=filled_like(x, 0),
+            stiffness=zeros,
+            direction=zeros,
             length=zero,
-            line=search.begin(zero, zero, zero, zero, zero),
-            monitor=monitor,
+            inside=jnp.bool_(False),
+            line=begin(zero, zero, zero, zero, zero, self.limits.max_step),
+            stride=Stride(zero, zero),
+            monitor=Monitor.at(zero, zero),
+            check=Check.none(x.dtype),
+            newton_step=zeros,
+            residual=zeros,
         )
 
     def turn(self, it: Iterate) -> Iterate:
         """Evaluate f at the trial point, and act on what the line search makes of it."""
-        here, line = it.point, it.line
-        x, tangent, linear, bent = self.region.follow(here.x, here.grad, it.direction, line.alpha)
+        x, tangent, linear, bent = self._trial(it)
         trial = self.evaluate(x)
-        slope = dot(trial.grad, tangent)
+        slope = dot(self._tame(trial), tangent)
         reading = Reading(trial.fun, slope, linear, it.monitor.start)
 
-        yes, no = jnp.bool_(True), jnp.bool_(False)
-        after, stationary, verdict = lax.cond(
-            self.search.accepts(line, reading) & (it.phase == Phase.SEARCH.value),
-            lambda: (line, it.monitor.stationary, Verdict(yes, yes, yes, no)),
+        alpha, yes, no = it.line.alpha, jnp.bool_(True), jnp.bool_(False)
+        line, inside, verdict = lax.cond(
+            self.search.accepts(it.line, reading) & it.is_in(Phase.SEARCH),
+            lambda: (it.line, it.inside, Verdict(yes, yes, yes, no)),
             lambda: self._search(it, reading, bent),
         )
-        it = it._replace(
-            nfev=it.nfev + 1, line=after, monitor=it.monitor._replace(stationary=stationary)
-        )
+        it = it._replace(nfev=it.nfev + 1, line=line, inside=inside)
         return lax.cond(
-            verdict.over, lambda: self._conclude(it, line.alpha, trial, verdict, bent), lambda: it
+            verdict.over, lambda: self._conclude(it, alpha, trial, verdict, bent), lambda: it
         )
+
+    def _trial(self, it: Iterate) -> tuple[Array, Array, Array | None, Array | bool]:
+        grad = jnp.where(it.is_in(Phase.SEARCH), self._tame(it.point), 0)
+        d, limit = it.direction, self.limits.max_step
+        if limit is not None:
+            # A search keeps to the limit by its α, and a probe has none to choose.
+            d = jnp.where(it.is_in(Phase.SEARCH) | (limit <= 0), d, jnp.clip(d, -limit, limit))
+        return self.region.follow(it.point.x, grad, d, it.line.alpha, it.inside)
 
     def _search(
         self, it: Iterate, reading: Reading, bent: Array | bool
     ) -> tuple[Line, Array, Verdict]:
-        """Judge a trial that is not plainly acceptable, or is the start, or probes a stall."""
-        monitor = it.monitor
+        """Judge a trial that is not plainly acceptable. A start or a probe needs no search."""
         line = step.resolved(it.line, it.point.x, it.direction, it.scale, self.eps)
-        # Once the steps of a check are down to the last digits, φ is a staircase.
-        staircase = monitor.checking & (line.alpha <= 2 * stopping.LAST_DIGITS * line.resolution)
-        after, verdict = self.search.step(
-            line, reading, kinked=bent | staircase, budget=self.limits.maxfev - it.nfev - 1
-        )
-        found = stopping.probe_finds_minimum(
-            line.alpha * line.slope, line.alpha * (reading.slope - line.slope), line.noise, self.eps
-        )
-        probing = (it.phase == Phase.PROBE.value) & (line.trials == 0)
-        # The search before the start is a null one, which is over at once.
-        verdict = verdict._replace(accepted=verdict.accepted | (it.phase == Phase.START.value))
-        return after, jnp.where(probing, found, monitor.stationary), verdict
+        budget = self.limits.maxfev - it.nfev - 1
+        line, verdict = self.search.step(line, reading, bent, budget)
+        searching, no = it.is_in(Phase.SEARCH), jnp.bool_(False)
+        # A trial that failed on a bound is repeated just inside.
+        finite = jnp.isfinite(reading.value) & jnp.isfinite(reading.slope)
+        again = searching & bent & ~finite & ~it.inside & (budget > 1)
+        unjudged = it.line, Verdict(over=~searching, accepted=no, satisfied=no, endless=no)
+        line, verdict = select(searching & ~again, (line, verdict), unjudged)
+        return line, it.inside | again, verdict
 
     def _conclude(
         self, it: Iterate, alpha: Array, trial: Point, verdict: Verdict, bent: Array | bool
     ) -> Iterate:
-        """End a search whose last trial was at `alpha`, and begin the next."""
-        before, point = it.point, select(verdict.accepted, trial, it.point)
-        stepped = verdict.accepted & (it.phase != Phase.START.value)
-        decrease = before.fun - point.fun
-        measurable = verdict.satisfied & (decrease > it.line.noise)
-        pair = self._secant(it, alpha, point, verdict.satisfied, bent)
-        advanced = it.monitor.after_step(point.fun, decrease, it.line.noise, alpha * it.length)
-        it = it._replace(
-            point=point,
-            nit=it.nit + stepped.astype(jnp.int32),
-            step_size=jnp.where(stepped, alpha, it.step_size),
-            fresh=it.fresh & ~pair.usable,
-            monitor=select(stepped, advanced, it.monitor),
-        )
-        carry_on = _Review(it.status, it.monitor, it.scale, jnp.ones_like(alpha), jnp.bool_(False))
-        review = lax.cond(measurable, lambda: carry_on, lambda: self._review(it, alpha, verdict))
-        it = self._aim(self._learn(it, pair, review))
+        """Take in an evaluation that ends a search, or needs none, and plan the next."""
+        before, limits = it.point, self.limits
+        it, lesson = self._take_in(it, alpha, trial, verdict, bent)
+        # To update and to restart are one pass over the model, which XLA does in place.
+        curvature = self.model.update(it.curvature, lesson.pair, it.point.x, self.hess_inv0 is None)
+        it = it._replace(curvature=self.model.restart(curvature, lesson.diagonal, lesson.restart))
+        it = self._plan(it, lesson)
+        claimed = is_success(it.status) & ~it.is_in(Phase.PLATEAU)
+        it = lax.cond(claimed, self._confirm, lambda it: it, it)
 
-        limits, verdict_stands = self.limits, it.status != Status.RUNNING.value
+        stepped, point = verdict.satisfied, it.point
         status = first_that_holds(
-            (limits.small_gradient(largest(self._gradient(it))), Status.CONVERGED),
-            (
-                verdict.satisfied & limits.small_decrease(before.fun, point.fun),
-                Status.SMALL_DECREASE,
-            ),
-            (verdict.satisfied & limits.small_step(before.x, point.x), Status.SMALL_STEP),
-            (verdict.satisfied & self._has_converged(it), Status.CONVERGED),
+            (self._is_stationary(it), Status.CONVERGED),
+            (stepped & limits.small_decrease(before.fun, point.fun), Status.SMALL_DECREASE),
+            (stepped & limits.small_step(before.x, point.x), Status.SMALL_STEP),
             (it.nit >= limits.maxiter, Status.MAX_ITERATIONS),
             (it.nfev >= limits.maxfev, Status.MAX_EVALUATIONS),
         )
-        return it._replace(status=jnp.where(verdict_stands, it.status, status))
+        return it._replace(status=jnp.where(it.status == Status.RUNNING.value, status, it.status))
 
-    def _secant(
-        self, it: Iterate, alpha: Array, point: Point, satisfied: Array, bent: Any
-    ) -> Secant:
-        """What the step to `point` shows, if it `satisfied` the search."""
-        before, line = it.point, it.line
+    def _take_in(
+        self, it: Iterate, alpha: Array, trial: Point, verdict: Verdict, bent: Array | bool
+    ) -> tuple[Iterate, Lesson]:
+        def after_probe() -> tuple[Iterate, Lesson]:
+            site = self._site(it)
+            kinds = [
+                check.after_stiffness_probe,
+                check.after_newton_probe,
+                plateau.after_probe,
+                plateau.leave,
+            ]
+            kind = jnp.where(
+                plateau.has_ended(it, site, trial), len(kinds) - 1, it.phase - Phase.STIFFNESS.value
+            )
+            return lax.switch(kind, [functools.partial(take, it, site, trial) for take in kinds])
+
+        return lax.switch(
+            it.phase,
+            [
+                lambda: self._after_start(it, trial),
+                lambda: self._after_search(it, alpha, trial, verdict, bent),
+                after_probe,
+            ],
+        )
+
+    def _after_start(self, it: Iterate, trial: Point) -> tuple[Iterate, Lesson]:
+        """Guess the scales. A start that is not finite on a bound moves inwards, ever less far."""
+        first, limits = it.line.trials == 0, self.limits
+        tame = self._tame(trial)
+        finite = jnp.isfinite(trial.fun) & jnp.all(jnp.isfinite(trial.x) & jnp.isfinite(tame))
+        usable = finite & (first | ~(trial.fun > it.point.fun))
+        it = it._replace(point=select(first | usable, trial, it.point))
+        x, fun, grad = it.point.x, it.point.fun, self._gradient(it)
+        scale = units.guess_scale(x, jnp.where(usable, fun, 0), jnp.where(usable, grad, 0))
+        scale = jnp.where(first, scale, it.scale)
+
+        inwards = self.region.inwards(x, self._tame(it.point), scale)
+        alpha = jnp.where(first, 1, it.line.alpha) * self.eps**0.5
+        again = ~usable & jnp.any(inwards != 0) & (alpha >= self.eps**2)
+        again &= (it.nit < limits.maxiter) & (it.nfev < limits.maxfev)
+        status = first_that_holds(
+            (~self._is_valid(), Status.INVALID_INPUT), (~usable & ~again, Status.NONFINITE)
+        )
+        it = it._replace(
+            status=status,
+            phase=jnp.where(again, it.phase, Phase.SEARCH.value),
+            scale=scale,
+            direction=inwards,
+            line=it.line._replace(alpha=alpha, trials=it.line.trials + 1),
+            stride=it.stride._replace(decrease=jnp.abs(fun)),
+            monitor=Monitor.at(fun, largest(scale)),
+        )
+        going = usable & (status == Status.RUNNING.value) & ~self._is_stationary(it)
+        diagonal = units.first_diagonal(scale, grad)
+        return it, Lesson.none(x)._replace(restart=going & it.fresh, diagonal=diagonal)
+
+    def _after_search(
+        self, it: Iterate, alpha: Array, trial: Point, verdict: Verdict, bent: Array | bool
+    ) -> tuple[Iterate, Lesson]:
+        """Move to the trial if it was accepted, and see what its pair shows."""
+        before, line, moved = it.point, it.line, verdict.accepted
+        it = it._replace(point=select(moved, trial, before))
+        point, grad = it.point, self._tame(before)
         s = point.x - before.x
-        y = self.region.free_part(point.x, s, point.grad - before.grad)
-        ys = dot(y, s)
-        # After a straight step along -Hg, Bs = -αg. A step that is mostly rounding would enlarge
-        # the model at random: that spoils `hess_inv`, but shakes a check out of a false stall.
-        blurred = (-alpha * line.slope <= line.noise) & ~it.monitor.checking
+        y = self.region.free_part(point.x, s, self._tame(point) - grad)
+        ys, decrease = dot(y, s), before.fun - point.fun
+        # After a straight step along -Hg, Bs = -αg. A step that is mostly noise would enlarge the
+        # model at random.
+        blurred = -alpha * line.slope <= line.noise
         sBs = jnp.where(bent | blurred, ys, -alpha * (alpha * line.slope))
         Bs = (
             None
             if self.search.ensures_curvature
-            else self.region.free_part(point.x, s, -alpha * before.grad)
+            else self.region.free_part(point.x, s, -alpha * grad)
         )
-        return step.secant(self.model, s, y, sBs, Bs, satisfied, it.fresh)
+        pair = step.secant(self.model, s, y, sBs, Bs, verdict.satisfied, it.fresh)
 
-    def _learn(self, it: Iterate, pair: Secant, review: _Review) -> Iterate:
-        """Update the model, or reset it. Both are one pass over it, which XLA does in place."""
-        spare, reset = it.spare, review.reset
-        if spare is not None:
-            # Passing `reset` through orders this read before the write, so XLA needs no copy.
-            spare, reset = lax.cond(reset, lambda: (it.trusted(), True), lambda: (it.spare, False))
-        curvature = self.model.update(it.curvature, pair, it.point.x, self.hess_inv0 is None)
-        diagonal = units.first_diagonal(review.scale, review.steepness)
-        return it._replace(
-            status=review.status,
-            phase=jnp.where(review.monitor.travel == 0, jnp.int32(Phase.PROBE), Phase.SEARCH.value),
-            curvature=self.model.restart(curvature, diagonal, reset),
-            spare=spare,
-            fresh=it.fresh | review.reset,
-            scale=review.scale,
-            monitor=review.monitor,
+        quadratic = units.is_quadratic(decrease, dot(grad, s), ys, line.noise)
+        stiffness = jnp.where(
+            moved, units.after_step(it.stiffness, y, ys, quadratic, line.noise), it.stiffness
+        )
+        monitor = it.monitor.after_step(
+            point.fun, units.gain_of_one_entry(self._gradient(it), stiffness)
+        )
+        unbounded = verdict.endless | stopping.has_run_away(monitor, point)
+        it = it._replace(
+            nit=it.nit + moved.astype(jnp.int32),
+            status=first_that_holds((unbounded, Status.UNBOUNDED)),
+            fresh=it.fresh & ~pair.usable,
+            step_size=jnp.where(moved, alpha, it.step_size),
+            stiffness=stiffness,
+            stride=select(moved, Stride.of(decrease, alpha * it.length, line.noise), it.stride),
+            monitor=monitor,
+        )
+        stalled = ~verdict.satisfied | (monitor.idle >= stopping.PATIENCE)
+        return it, Lesson.none(s)._replace(pair=pair, stalled=stalled)
+
+    def _plan(self, it: Iterate, lesson: Lesson) -> Iterate:
+        """Choose the next evaluation, unless the solve has arrived."""
+        searching = it.is_in(Phase.SEARCH)
+        reach = units.reach(it.point.x, it.scale)
+        d = self.region.direction(
+            it.point.x,
+            jnp.where(searching, self._tame(it.point), it.residual),
+            reach * jnp.where(searching & ~lesson.resumed, jnp.minimum(1, it.stride.length), 0),
+            lambda g: jnp.where(
+                lesson.resumed, it.newton_step, self.model.direction(it.curvature, g)
+            ),
         )
 
-    def _review(self, it: Iterate, alpha: Array, verdict: Verdict) -> _Review:
-        """At the start, or after a step that gained nothing measurable: go on, restart or stop."""
-        point, first = it.point, it.phase == Phase.START.value
-        sensitivity, size = self._sensitivity(it), largest(point.x)
-        tiny = alpha * self._digits(it) <= stopping.LAST_DIGITS * self.eps
-        monitor = select(
-            first, it.monitor.at_start(point.fun), it.monitor.after_lull(sensitivity, tiny)
+        def probe() -> Iterate:
+            checking = it.is_in(Phase.STIFFNESS) | it.is_in(Phase.NEWTON)
+            move = check.next_probe(it, self._site(it), lesson, d)
+            return it._replace(direction=jnp.where(checking, move, it.direction))
+
+        return lax.cond(searching, lambda: self._aim(it, lesson, d, reach), probe)
+
+    def _aim(self, it: Iterate, lesson: Lesson, d: Array, reach: Array) -> Iterate:
+        """Begin a search along d. If it promises little, or the last one stalled, review first."""
+        point, ended = it.point._replace(grad=self._tame(it.point)), it.line
+        noise = step.noise(point.x, point.fun, self._gradient(it), self.eps) + it.monitor.noise
+        d, length, line = step.aim(
+            self.model,
+            self.search,
+            point,
+            d,
+            reach=reach,
+            noise=noise,
+            last=it.stride,
+            fresh=it.fresh,
+            trusted=lesson.resumed | (self.hess_inv0 is not None),
+            max_step=self.limits.max_step,
         )
+        it = it._replace(direction=d, length=length, inside=jnp.bool_(False), line=line)
+        fall = jnp.abs(it.monitor.start - point.fun)
+        little = -line.slope <= 2 * noise + epsilon(fall) ** 2 * fall
+        due = (little | lesson.stalled) & ~lesson.resumed & (it.status == Status.RUNNING.value)
+        return lax.cond(due, lambda: self._review(it, lesson.stalled, ended), lambda: it)
+
+    def _review(self, it: Iterate, stalled: Array, ended: Line) -> Iterate:
+        """Stop, go on, or begin a check. `ended` is the last search."""
+        site = self._site(it)
+        levels, promise = check.levels(it, site), -it.line.slope / 2
+        arrived, spent = (
+            jnp.bool_(False),
+            promise <= self.eps * jnp.sum(jnp.abs(site.grad * site.x)),
+        )
+        if self.limits.gtol is None:
+            gain = jnp.maximum(promise, units.gain_of_one_entry(site.grad, it.stiffness))
+            arrived = levels.is_met(it.point.fun, gain) & (promise > 0)
+            arrived &= it.check.rescues < check.RESCUES
+            arrived |= jnp.all(site.grad == 0)
+            # The model has no more to offer, and the evidence is far off or has stopped growing.
+            hopeful = (gain <= LEVERAGE * levels.target) & (it.monitor.idle == 0)
+            spent |= (promise <= levels.target) & ~hopeful
         # A search that the budget cut short has not stalled.
-        stalled = ~first & (it.nfev < self.limits.maxfev)
-        stalled &= ~verdict.satisfied | (monitor.stalls >= stopping.PATIENCE)
-        stuck = stalled & monitor.is_stuck(point.fun, self.eps)
+        stalled = (stalled | spent) & (it.nfev < self.limits.maxfev) & ~self._is_stationary(it)
 
-        grad_norm = largest(self._gradient(it))
-        finite = jnp.isfinite(point.fun) & jnp.isfinite(size) & jnp.isfinite(largest(point.grad))
-        unbounded = verdict.endless | stopping.has_run_away(monitor, size, point.fun)
-        unbounded |= stuck & stopping.has_slid_away(monitor, size, point.fun, sensitivity)
+        checking = check.begin(it, site, ended.roughness)
+        hopeless = stalled & (checking.check.failures > check.MAX_FAILURES)
         status = first_that_holds(
-            (first & ~self._is_valid(), Status.INVALID_INPUT),
-            (~finite, Status.NONFINITE),
-            (unbounded, Status.UNBOUNDED),
-            (self.limits.small_gradient(grad_norm), Status.CONVERGED),
-            (stalled & stopping.is_flat(point.fun, sensitivity), Status.PRECISION_LIMIT),
-            (stuck & it.line.blocked, Status.NONFINITE),
-            (stuck & monitor.has_evidence, Status.PRECISION_LIMIT),
-            (stuck, Status.LINE_SEARCH_FAILED),
+            (arrived, Status.CONVERGED),
+            (stalled & stopping.has_slid_away(it.monitor, it.point, site.grad), Status.UNBOUNDED),
+            (hopeless & ended.blocked, Status.NONFINITE),
+            (hopeless, Status.LINE_SEARCH_FAILED),
         )
-        running = status == Status.RUNNING.value
-        first, stalled = first & running, stalled & running
+        return select(stalled & ~arrived, checking, it)._replace(status=status)
 
-        grad = self._gradient(it)
-        scale = units.typical_size(point.x, point.fun, grad)
-        monitor = monitor._replace(extent=jnp.where(first, largest(scale), monitor.extent))
-        # A solution at the origin has no size of its own.
-        scale *= jnp.maximum(1, self.eps**0.25 * monitor.extent / largest(scale))
-        return _Review(
-            status,
-            monitor=select(stalled, monitor.after_stall(point.fun), monitor),
-            scale=jnp.where(first | stalled, scale, it.scale),
-            steepness=largest(grad * scale),
-            reset=stalled | (first & it.fresh),
-        )
+    def _confirm(self, it: Iterate) -> Iterate:
+        """Name a success, and hold it back if x may be on a plateau."""
+        site = self._site(it)
+        if self.limits.gtol is None:
+            met = check.levels(it, site).is_met(it.point.fun, it.check.gain)
+            it = it._replace(status=jnp.where(met, Status.CONVERGED.value, it.status))
+        affordable = (it.nit < self.limits.maxiter) & (it.nfev < self.limits.maxfev)
+        return select(affordable, plateau.look(it, site), it)
+
+    def _site(self, it: Iterate) -> Site:
+        x, grad = it.point.x, self._gradient(it)
+        return Site(x, grad, grad == self._tame(it.point), units.reach(x, it.scale), self.eps)
+
+    def _is_stationary(self, it: Iterate) -> Array:
+        return self.limits.small_gradient(largest(self._gradient(it))) & it.is_in(Phase.SEARCH)
 
     def _is_valid(self) -> Array:
         valid = self.limits.is_valid() & self.region.is_valid() & self.search.is_valid()
@@ -287,53 +330,11 @@ class Minimiser:
             valid &= jnp.all(jnp.isfinite(H)) & jnp.all(diagonal > 0)
         return valid
 
-    def _aim(self, it: Iterate) -> Iterate:
-        """Choose the next direction, and begin a search along it."""
-        point, monitor = it.point, it.monitor
-        reach = units.reach(point.x, it.scale)
-        d = self.region.direction(
-            point.x,
-            point.grad,
-            reach * jnp.minimum(1, monitor.last_length),
-            lambda g: self.model.direction(it.curvature, g),
-        )
-        d, length, line = step.aim(
-            self.model,
-            self.search,
-            point,
-            d,
-            reach=reach,
-            noise=units.noise(point.x, point.fun, self._gradient(it), self.eps),
-            last=step.Stride(monitor.decrease, monitor.last_length),
-            fresh=it.fresh,
-            textbook=self.hess_inv0 is not None,
-        )
-        probe = divide(stopping.probe_length(self.eps), length)
-        line = line._replace(alpha=jnp.where(it.phase == Phase.PROBE.value, probe, line.alpha))
-        return it._replace(direction=d, length=length, line=line)
-
-    def _has_converged(self, it: Iterate) -> Array | bool:
-        """The default test, which `gtol` replaces."""
-        if self.limits.gtol is not None:
-            return False
-        return lax.cond(
-            ~it.fresh & stopping.is_close(it.length),
-            lambda: stopping.has_converged(
-                it.monitor, it.point.fun, self._sensitivity(it), it.line.slope, self._digits(it)
-            ),
-            lambda: jnp.bool_(False),
-        )
+    def _tame(self, point: Point) -> Array:
+        return self.region.tame(point.x, point.grad)
 
     def _gradient(self, it: Iterate) -> Array:
-        return self.region.project(it.point.x, it.point.grad)
-
-    def _sensitivity(self, it: Iterate) -> Array:
-        """The most that a large move of one entry changes f, to first order."""
-        return largest(self._gradient(it) * units.reach(it.point.x, it.scale))
-
-    def _digits(self, it: Iterate) -> Array:
-        """The largest entry of the direction, relative to x itself."""
-        return units.digits(it.direction, it.point.x, it.scale, self.eps)
+        return self.region.project(it.point.x, self._tame(it.point))
 
     def summary(self, it: Iterate) -> tuple[Array, Array]:
         """The value and the gradient's norm, for a history or a progress bar."""

@@ -13,6 +13,8 @@ from jaxqn._search.line import Line, LineSearch, begin
 
 # A step may move x by its own size, or by this many times the step before.
 STEP_GROWTH = 4.0
+# Beside the noise that was measured, a search allows for this many roundings of f.
+ROUNDINGS = 100.0
 # Powell's damping makes yᵀs this share of sᵀBs.
 DAMPING = 0.2
 
@@ -22,6 +24,10 @@ class Stride(NamedTuple):
 
     decrease: Array  # of f, if that was more than noise
     length: Array  # relative to the size of x
+
+    @staticmethod
+    def of(decrease: Array, length: Array, noise: Array) -> "Stride":
+        return Stride(jnp.where(decrease > noise, decrease, 0), length)
 
 
 class Aim(NamedTuple):
@@ -42,9 +48,10 @@ def aim(
     noise: Array,
     last: Stride,
     fresh: Array,
-    textbook: bool,
+    trusted: Array | bool,
+    max_step: Array | None = None,
 ) -> Aim:
-    """Begin a search along d. Unless it is the `textbook` method, with a cautious first trial."""
+    """Begin a search along d. The first trial is cautious, unless d is `trusted` as it is."""
     d, slope = descent(point.grad, d)
     length = largest(d / reach)
     # A parabola that repeats the last decrease. The extra per cent lets the guess pass 1 once
@@ -53,8 +60,14 @@ def aim(
     alpha = jnp.where(fresh, jnp.minimum(1, alpha), model.first_trial(alpha))
     if not model.exact:
         alpha = jnp.minimum(alpha, longest(length, last.length))
-    alpha = search.first_trial(jnp.ones_like(alpha) if textbook else alpha)
-    return Aim(d, length, begin(point.fun, slope, alpha, noise, resolution=jnp.zeros_like(alpha)))
+    alpha = search.first_trial(jnp.where(trusted, 1, alpha))
+    limit = None if max_step is None else divide(max_step, largest(d))
+    return Aim(d, length, begin(point.fun, slope, alpha, noise, jnp.zeros_like(alpha), limit))
+
+
+def noise(x: Array, fun: Array, grad: Array, eps: float) -> Array:
+    """How much rounding, of f and of x, may change f. The root matters only for 16-bit floats."""
+    return min(ROUNDINGS * eps, eps**0.5) * (jnp.abs(fun) + jnp.sum(jnp.abs(grad * x)))
 
 
 def descent(grad: Array, d: Array) -> tuple[Array, Array]:

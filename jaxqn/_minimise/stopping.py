@@ -1,8 +1,8 @@
-"""When to stop, when to restart, and what may be claimed.
+"""When a solve has arrived, and when it has stalled.
 
-The model can be wrong in directions that it has not explored, so its word alone never ends a
-solve. Either the gradient or the value backs it up, or the solve goes on until it stalls. A stall
-is then checked by a restart: if a fresh model gains nothing either, the solve is over.
+The measure of arrival is the *gain*: how much lower f can still go. The model can be wrong where it
+has not explored, so its word alone never ends a solve. The measured stiffness must agree, and
+if progress stalls before it does, `check` measures the gain itself.
 """
 
 from typing import NamedTuple
@@ -10,18 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.arrays import divide, epsilon, largest
-from jaxqn._minimise import units
+from jaxqn._base.arrays import dot, epsilon, largest
+from jaxqn._base.protocol import Point
 
-# Steps without a new lowest value or gradient that make a stall. One that moves x only in its
-# last digits counts three times.
+# Steps without a new lowest value or gain that make a stall.
 PATIENCE = 10
-LAST_DIGITS = 4
-# A solve that restarts keep rescuing is too ill-conditioned for one fruitless restart to prove
-# anything. After many more, it is only crawling, as it does along a wrong gradient.
-CREDIBLE_RESTARTS, MAX_RESTARTS = 20, 100
-# A restarted model is reported once x has moved this far, relatively, under it.
-TRUSTED_TRAVEL = 0.01
+# The most relative error that f or its gradient is believed to have. More is a fault in f.
+ROUGHEST = 1e-4
 
 
 class Limits(NamedTuple):
@@ -32,13 +27,14 @@ class Limits(NamedTuple):
     xtol: Array | None
     maxiter: Array
     maxfev: Array
+    max_step: Array | None
 
     def is_valid(self) -> Array:
         valid = (self.maxiter >= 0) & (self.maxfev >= 1)
         for tolerance in (self.gtol, self.ftol, self.xtol):
             if tolerance is not None:
                 valid &= tolerance >= 0
-        return valid
+        return valid if self.max_step is None else valid & (self.max_step > 0)
 
     def small_gradient(self, grad_norm: Array) -> Array:
         return grad_norm <= (0 if self.gtol is None else self.gtol)
@@ -55,137 +51,105 @@ class Limits(NamedTuple):
 
 
 class Monitor(NamedTuple):
-    """What the stopping rules remember. Lengths are relative to the size of x."""
+    """What the stopping rule remembers."""
 
     start: Array  # f(x0)
-    peak: Array  # f(x0), or more if an earlier solve came down from higher
-    extent: Array  # the typical size of x0
-    decrease: Array  # what the last step gained, if that was more than noise
-    last_length: Array
+    extent: Array  # the largest scale at x0
+    noise: Array  # in f, as measured at the last stall
     lowest_fun: Array
-    lowest_sensitivity: Array
-    stalls: Array
-    restarts: Array
-    checkpoint: Array  # f at the last stall
-    travel: Array  # since the last stall
-    stationary: Array  # the probe after the last stall found a minimum along its line
+    lowest_gain: Array
+    idle: Array  # steps since either of those fell
 
     @staticmethod
-    def blank(dtype: jnp.dtype) -> "Monitor":
-        zero, infinity = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
-        return Monitor(
-            start=infinity, peak=-infinity, extent=zero, decrease=zero, last_length=zero,
-            lowest_fun=infinity, lowest_sensitivity=infinity, stalls=jnp.int32(0),
-            restarts=jnp.int32(0), checkpoint=infinity, travel=infinity,
-            stationary=jnp.bool_(False),
-        )  # fmt: skip
+    def at(fun: Array, extent: Array) -> "Monitor":
+        """The monitor of a solve that starts from this value."""
+        zero = jnp.zeros_like(fun)
+        return Monitor(fun, extent, zero, fun, jnp.full_like(fun, jnp.inf), jnp.int32(0))
 
-    @property
-    def checking(self) -> Array:
-        """Whether the solve has stalled before."""
-        return self.restarts > 0
-
-    @property
-    def trusts_model(self) -> Array:
-        """Whether the model has seen more than rounding noise since its restart."""
-        return self.travel > TRUSTED_TRAVEL
-
-    def at_start(self, fun: Array) -> "Monitor":
-        # An earlier solve's peak only counts while it is plausible for this f.
-        peak = jnp.clip(self.peak, fun, jnp.abs(fun) / epsilon(fun))
-        return self._replace(start=fun, peak=peak, decrease=jnp.abs(fun), lowest_fun=fun)
-
-    def after_step(self, fun: Array, decrease: Array, noise: Array, length: Array) -> "Monitor":
-        lower = self.lowest_fun - fun > LAST_DIGITS * epsilon(fun) * jnp.abs(fun)
+    def after_step(self, fun: Array, gain: Array) -> "Monitor":
+        """Where f can no longer show progress, a falling gain still does."""
+        lower = self.lowest_fun - fun > 4 * epsilon(fun) * jnp.abs(fun)
         return self._replace(
-            decrease=jnp.where(decrease > noise, decrease, 0),
-            last_length=length,
             lowest_fun=jnp.minimum(self.lowest_fun, fun),
-            stalls=jnp.where(lower, 0, self.stalls + 1),
-            travel=self.travel + length,
+            lowest_gain=jnp.where(lower, gain, jnp.minimum(self.lowest_gain, gain)),
+            idle=jnp.where(lower | (gain < self.lowest_gain), 0, self.idle + 1),
         )
 
-    def after_lull(self, sensitivity: Array, tiny: Array) -> "Monitor":
-        """Where f can no longer show progress, a falling gradient still does."""
-        stalls = jnp.where(sensitivity < self.lowest_sensitivity, 0, self.stalls)
+    def at_check(self, noise: Array) -> "Monitor":
         return self._replace(
-            lowest_sensitivity=jnp.minimum(self.lowest_sensitivity, sensitivity),
-            stalls=stalls + 2 * tiny.astype(jnp.int32),
+            noise=noise, lowest_gain=jnp.full_like(noise, jnp.inf), idle=jnp.int32(0)
         )
 
-    def after_stall(self, fun: Array) -> "Monitor":
-        return self._replace(
-            lowest_sensitivity=jnp.full_like(fun, jnp.inf),
-            stalls=jnp.int32(0),
-            restarts=self.restarts + 1,
-            checkpoint=fun,
-            travel=jnp.zeros_like(fun),
-        )
 
-    def is_stuck(self, fun: Array, eps: float) -> Array:
-        """Whether, at a stall, another restart is pointless."""
-        no_gain = self.checkpoint - fun <= units.rounding(eps) * jnp.abs(fun)
-        return no_gain | (self.restarts >= MAX_RESTARTS)
+class Levels(NamedTuple):
+    """The gains that count as none, in the units of f."""
+
+    target: Array  # what the default rule aims for
+    rounding: Array  # what rounding x to its dtype can cost
+    slack: Array  # as much of that as is too small to try for
+    noise: Array  # in the value of f
+    ceiling: Array  # the most that an error of the gradient may leave
 
     @property
-    def has_evidence(self) -> Array:
-        """Whether being stuck means being at a minimum."""
-        return self.stationary & (self.restarts < CREDIBLE_RESTARTS)
+    def tolerance(self) -> Array:
+        """A gain that need not be tried for."""
+        return self.target + self.slack + jnp.minimum(self.noise, self.ceiling)
+
+    @property
+    def excusable(self) -> Array:
+        """A gain that may be put down to noise, once it has been tried for in vain."""
+        return self.target + self.rounding + 2 * self.noise + self.ceiling
+
+    def is_zero(self, fun: Array, gain: Array) -> Array:
+        """Whether f and the gain are both within rounding of zero, so that no valley hides more."""
+        return jnp.maximum(jnp.abs(fun), gain) <= self.slack
+
+    def is_met(self, fun: Array, gain: Array) -> Array:
+        """The default rule."""
+        return (gain <= self.target) | self.is_zero(fun, gain)
 
 
-def is_flat(fun: Array, sensitivity: Array) -> Array:
-    """Whether, to first order, no large move changes the leading half of f's digits.
+def levels(point: Point, stiffness: Array, monitor: Monitor, eps: float) -> Levels:
+    """The levels at a point.
 
-    `sensitivity` is the most that a large move of one entry changes f.
+    If the minimum is zero, nothing becomes small beside f. Its fall then serves as the unit, but
+    only up to 1, since the fall from a wild start says nothing.
     """
-    return sensitivity <= epsilon(fun) ** 0.5 * jnp.abs(fun)
+    size, unit = jnp.abs(point.fun), jnp.minimum(jnp.abs(monitor.start - point.fun), 1)
+    last_digit = eps * point.x
+    rounding = dot(last_digit, stiffness * last_digit) / 4
+    return Levels(
+        target=target(point.fun, unit),
+        rounding=rounding,
+        slack=jnp.minimum(rounding, 3 * ROUGHEST * jnp.maximum(size, unit)),
+        noise=monitor.noise,
+        ceiling=jnp.maximum(max(ROUGHEST, eps) * size, ROUGHEST**2 * unit),
+    )
 
 
-def is_close(length: Array) -> Array:
-    """Whether a step of this relative length is short enough for the default test to apply."""
-    return length <= epsilon(length) ** 0.4
+def target(fun: Array, unit: Array | float) -> Array:
+    """The gain to aim for: far below the rounding of f.
 
-
-def has_converged(
-    monitor: Monitor, fun: Array, sensitivity: Array, slope: Array, digits: Array
-) -> Array:
-    """The default test, on the gradient as the model measures it: a short next step, d = -Hg.
-
-    `slope` is gᵀd, and `digits` the largest entry of d relative to x itself.
+    That leaves room for a narrow valley, along which the gain is much more than any one entry
+    shows. Where f is zero at the origin, or at infinity, it must all but vanish beside its `unit`.
     """
-    eps, size, fall = epsilon(fun), jnp.abs(fun), monitor.peak - fun
-    settled = (-slope <= eps * size) & is_flat(fun, sensitivity)
-    # Where the minimum is zero, nothing becomes small beside f, and x must settle instead.
-    exact = (digits <= max(eps, 1e-12)) & (monitor.last_length <= max(16 * eps, 1e-6))
-    exact &= (size <= eps * fall) & (-slope >= size / 10)
-    # Where x is zero too, or the Hessian singular, that takes for ever, and f must vanish.
-    vanished = size <= max(eps**3, 1e-32) * fall
-    return (slope < 0) & (settled | exact | vanished)
+    eps = epsilon(fun)
+    return jnp.maximum(max(eps**1.5, 1e-20) * jnp.abs(fun), max(eps**3, 1e-32) * unit)
 
 
-def probe_length(eps: float) -> float:
-    """The relative length of the first trial after a stall: short, yet well clear of noise."""
-    return eps ** (1 / 3)
+def as_noise(roughness: Array, fun: Array, monitor: Monitor) -> Array:
+    """The noise that a search's `roughness` shows. Too large a jump is a wall, and shows none."""
+    size = jnp.maximum(jnp.abs(fun), jnp.abs(monitor.start - fun))
+    return jnp.where(roughness <= ROUGHEST * size, 8 * roughness, 0)
 
 
-def probe_finds_minimum(linear: Array, curvature: Array, noise: Array, eps: float) -> Array:
-    """Whether a probe s, with gᵀs = `linear` and yᵀs = `curvature`, puts a minimum at its origin.
-
-    A wrong gradient fails this, since its slope does not turn, and so does a kink, where the
-    slope turns by no more than its own size.
-    """
-    share = divide(-linear, curvature)
-    near = share * probe_length(eps) <= eps**0.5
-    return (curvature > 0) & (near | (-share * linear <= noise))
+def has_run_away(monitor: Monitor, point: Point) -> Array:
+    """Whether f has fallen, or x has grown, to the edge of the dtype's range."""
+    edge = float(jnp.finfo(point.fun.dtype).max) ** 0.9
+    return (point.fun < -jnp.abs(monitor.start)) & ((point.fun < -edge) | (largest(point.x) > edge))
 
 
-def has_run_away(monitor: Monitor, size: Array, fun: Array) -> Array:
-    """Whether f has fallen, or x of this `size` has grown, to the edge of the dtype's range."""
-    edge = float(jnp.finfo(fun.dtype).max) ** 0.9
-    return (fun < -jnp.abs(monitor.start)) & ((fun < -edge) | (size > edge))
-
-
-def has_slid_away(monitor: Monitor, size: Array, fun: Array, sensitivity: Array) -> Array:
-    """Whether a stall is only x outgrowing the width of a valley that still slopes down."""
-    far = size * epsilon(fun) ** 0.5 > monitor.extent
-    return far & (fun < -jnp.abs(monitor.start)) & (sensitivity > -fun / 2)
+def has_slid_away(monitor: Monitor, point: Point, grad: Array) -> Array:
+    """Whether a stall is only x outgrowing a narrow valley that still slopes down."""
+    far = largest(point.x) * epsilon(point.fun) ** 0.5 > monitor.extent
+    return far & (point.fun < -jnp.abs(monitor.start)) & (largest(grad * point.x) > -point.fun / 2)

@@ -1,18 +1,29 @@
-"""The units of a problem, read from x, f and the gradient, so that nothing depends on them."""
+"""The units of the unknowns: guessed for the first step, and measured from then on.
+
+The *scale* of an entry is the size of a large move. It is a guess, which shapes the first step and
+keeps later ones cautious. It is never evidence for a stop.
+
+The *stiffness* of an entry is Bᵢᵢ, for the Hessian B, so that moving that entry alone can lower f
+by gᵢ²/2Bᵢᵢ. It is measured, errs on the low side, and is zero until it has been.
+"""
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.arrays import divide, largest
+from jaxqn._base.arrays import divide, dot, largest
 
 # An entry gets a scale of its own only if it is this many times smaller than the largest.
 SPREAD = 10.0
-# Evaluating f is assumed to lose this many roundings.
-ROUNDINGS = 100.0
+# Each pair keeps this share of a stiffness that it does not confirm...
+FADING = 0.25
+# ... and at most this multiple of its own bound, which only a rare chance makes so loose.
+CHANCE = 1e6
+# A step is nearly quadratic if the trapezoid rule misses its decrease by at most this share of yᵀs.
+QUADRATIC = 0.1
 
 
-def typical_size(x: Array, fun: Array, grad: Array) -> Array:
-    """For each entry of x, the size of a large move.
+def guess_scale(x: Array, fun: Array, grad: Array) -> Array:
+    """The scale of each entry, from one point.
 
     An entry that is small because of its units has a gradient that is large to match. One that
     is small by accident has not, and shares the scale of the largest entry.
@@ -27,9 +38,9 @@ def typical_size(x: Array, fun: Array, grad: Array) -> Array:
     return jnp.where(own > 0, own, shared)
 
 
-def first_diagonal(scale: Array, steepness: Array) -> Array:
-    """The diagonal H whose step moves x by its typical size, if `steepness` is max|g·scale|."""
-    return scale * (scale * divide(1, steepness))
+def first_diagonal(scale: Array, grad: Array) -> Array:
+    """The diagonal H whose step moves x by its scale."""
+    return scale * (scale * divide(1, largest(grad * scale)))
 
 
 def reach(x: Array, scale: Array) -> Array:
@@ -37,22 +48,38 @@ def reach(x: Array, scale: Array) -> Array:
     return jnp.maximum(jnp.abs(x), scale)
 
 
-def magnitude(x: Array, scale: Array, eps: float) -> Array:
-    """|x|, except that an entry near zero is only asked to be accurate beside the others."""
-    floor = jnp.maximum(eps**0.25 * largest(x / scale), eps)
-    return jnp.maximum(jnp.abs(x), floor * scale)
-
-
-def rounding(eps: float) -> float:
-    """The relative error of a computed f. The square root matters only for 16-bit floats."""
-    return min(ROUNDINGS * eps, eps**0.5)
-
-
-def noise(x: Array, fun: Array, grad: Array, eps: float) -> Array:
-    """How much f can change by rounding: its own, and that of x."""
-    return rounding(eps) * (jnp.abs(fun) + jnp.sum(jnp.abs(grad * x)))
-
-
 def digits(d: Array, x: Array, scale: Array, eps: float) -> Array:
-    """The largest entry of d, relative to x itself."""
-    return largest(d / magnitude(x, scale, eps))
+    """The largest entry of d relative to x. One near zero need only be accurate beside the rest."""
+    floor = jnp.maximum(eps**0.25 * largest(x / scale), eps)
+    return largest(d / jnp.maximum(jnp.abs(x), floor * scale))
+
+
+def least_stiffness(y: Array, ys: Array) -> Array:
+    """What any pair proves of a convex f: yᵢ² ≤ Bᵢᵢ·yᵀs, by Cauchy and Schwarz."""
+    return jnp.where(ys > 0, y * divide(y, ys), 0)
+
+
+def is_quadratic(decrease: Array, slope: Array, ys: Array, noise: Array) -> Array:
+    """Whether the curvature held over a step with gᵀs = `slope`, by the trapezoid rule."""
+    return jnp.isfinite(ys) & (jnp.abs(decrease + slope + ys / 2) <= QUADRATIC * ys + noise)
+
+
+def after_step(stiffness: Array, y: Array, ys: Array, quadratic: Array, noise: Array) -> Array:
+    """The stiffness at the end of a step.
+
+    Only a step clear of noise measures it, and one that was not `quadratic` voids it.
+    """
+    bound = least_stiffness(y, ys)
+    faded = jnp.clip(FADING * stiffness, bound, CHANCE * bound)
+    return jnp.where(quadratic, jnp.where(ys > noise, faded, stiffness), 0)
+
+
+def gain_of_one_entry(grad: Array, stiffness: Array) -> Array:
+    """The most that moving a single entry can lower f."""
+    unmeasured = (stiffness == 0) & (grad != 0)
+    return largest(jnp.where(unmeasured, jnp.inf, grad * divide(grad, stiffness))) / 2
+
+
+def gain_of_all_entries(grad: Array, stiffness: Array) -> Array:
+    """The most that f can be lowered if the entries, all measured, do not interact."""
+    return dot(grad, divide(grad, stiffness)) / 2

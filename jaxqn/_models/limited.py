@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._base.arrays import divide, dot, filled_like, matmul, row_products, select
+from jaxqn._base.formulas import diagonal_update
 from jaxqn._base.pytree import STATIC, pytree
 from jaxqn._models.base import Model, Secant
 from jaxqn._models.dense import enlargement
@@ -120,9 +121,14 @@ class Lbfgs(Model[LimitedInverseHessian]):
 
         gamma = H.gamma
         if resize:
+            spanned = x.size <= self.memory
+            if not spanned and H.initial.ndim == 1:
+                # What the pairs have shown of the units must outlast them.
+                learnt = diagonal_update(H.initial, pair.s, pair.y)
+                H = dataclasses.replace(H, initial=jnp.where(pair.usable, learnt, H.initial))
             measured = divide(1, dot(y, H._apply_initial(pair.y)))  # yᵀs/yᵀH₀y
             gamma = measured
-            if x.size <= self.memory:
+            if spanned:
                 # The pairs can span the space, so H₀ only acts where they have not yet been, and
                 # there a generous one explores faster, as in dense BFGS.
                 generous = jnp.maximum(measured, FADING * H.gamma * enlargement(pair, None))

@@ -241,7 +241,10 @@ class RootFinder:
     def _aim(self, it: RootIterate, refresh: Array) -> RootIterate:
         """Find the model's root, with the true Jacobian if `refresh`."""
         model = lax.cond(
-            refresh, lambda old: old.refreshed(self.jacobian(it.x)), lambda old: old, it.curvature
+            refresh,
+            lambda old: old.refreshed(self.jacobian(it.x), it.x, it.g),
+            lambda old: old,
+            it.curvature,
         )
         return it._replace(
             curvature=model, exact_model=it.exact_model | refresh, direction=model.direction(it.g)

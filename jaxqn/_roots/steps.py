@@ -41,9 +41,14 @@ class Linear(NamedTuple):
     def hess_inv(self) -> Array:
         return self.H
 
-    def refreshed(self, J: Array) -> "Linear":
-        """The model with a true Jacobian, in O(n³)."""
-        J = finite_or_zero(J)
+    def refreshed(self, J: Array, x: Array, g: Array) -> "Linear":
+        """The model with a true Jacobian, in O(n³).
+
+        An infinite slope, as at the edge of a domain, shows which way to go but not how far. It is
+        taken as the one that would put the root at a distance like the size of x.
+        """
+        size = jnp.where(largest(x) > 0, largest(x), 1)
+        J = finite_or_zero(jnp.where(jnp.isinf(J), jnp.sign(J) * jnp.abs(g)[:, None] / size, J))
         return Linear(_inverse(J), J, jnp.maximum(self.columns, jax.vmap(norm, 1)(J)))
 
     def updated(self, s: Array, y: Array) -> "Linear":

@@ -19,6 +19,8 @@ Scalar = Array | float
 LOOSE_C2 = 0.9
 # By then the step has grown by a factor of 1e63, and φ is taken to fall for ever.
 MAX_EXTRAPOLATIONS = 14
+# A change of φ this many times more than its slopes allow is noise.
+JUMP = 100.0
 
 
 class Trial(NamedTuple):
@@ -45,12 +47,14 @@ class Line(NamedTuple):
     slope: Array  # φ'(0)
     noise: Array  # differences of φ below this are rounding
     resolution: Array  # differences of α below this do not move x
+    limit: Array | None  # the longest step allowed
     alpha: Array  # the next trial
     low: Trial  # the longest step known to be too short
     high: Trial  # the shortest step known to be too long; α is infinite until there is one
     best_alpha: Array
     best_value: Array
     trials: Array
+    roughness: Array  # the noise that the values of φ have shown beside its slopes
     retreating: Array  # the search gave up, and the next trial returns to its best point
     endless: Array  # ... because φ falls for ever
 
@@ -78,14 +82,21 @@ class Verdict(NamedTuple):
     endless: Array  # ... on a line along which φ falls for ever
 
 
-def begin(value: Array, slope: Array, alpha: Array, noise: Array, resolution: Array) -> Line:
+def begin(
+    value: Array,
+    slope: Array,
+    alpha: Array,
+    noise: Array,
+    resolution: Array,
+    limit: Array | None = None,
+) -> Line:
     """A search from φ(0) = `value` and φ'(0) = `slope`, whose first trial is `alpha`."""
     zero = jnp.zeros_like(value)
     origin = Trial(zero, value, slope)
     beyond = Trial(zero + jnp.inf, zero, zero)
     return Line(
-        value, slope, noise, resolution, alpha, origin, beyond, zero, value,
-        trials=jnp.int32(0), retreating=jnp.bool_(False), endless=jnp.bool_(False),
+        value, slope, noise, resolution, limit, _at_most(alpha, limit), origin, beyond, zero, value,
+        trials=jnp.int32(0), roughness=zero, retreating=jnp.bool_(False), endless=jnp.bool_(False),
     )  # fmt: skip
 
 
@@ -150,6 +161,7 @@ class LineSearch(abc.ABC):
             best_alpha=jnp.where(best, line.alpha, line.best_alpha),
             best_value=jnp.where(best, value, line.best_value),
             trials=line.trials + 1,
+            roughness=_roughness(line, select(finite, trial, line.low)),
         )
 
         endless = _falls_for_ever(line, trial, short)
@@ -160,6 +172,8 @@ class LineSearch(abc.ABC):
             | endless
         )
         satisfied = descends & (self._flattens(line, trial, exhausted) | (kinked & (slope > 0)))
+        if line.limit is not None:
+            satisfied |= short & (line.alpha >= line.limit)
         satisfied &= ~line.retreating
         last = line.retreating | (budget < 1)
         accepted = satisfied | (last & finite & (value < line.value))
@@ -171,10 +185,29 @@ class LineSearch(abc.ABC):
             endless=line.retreating & line.endless,
         )
         return after._replace(
-            alpha=jnp.where(retreat, after.best_alpha, self._next(after, line)),
+            alpha=jnp.where(
+                retreat, after.best_alpha, _at_most(self._next(after, line), line.limit)
+            ),
             retreating=retreat,
             endless=endless,
         ), verdict
+
+
+def _at_most(alpha: Array, limit: Array | None) -> Array:
+    return alpha if limit is None else jnp.minimum(alpha, limit)
+
+
+def _roughness(line: Line, trial: Trial) -> Array:
+    """What the trapezoid rule misses, where no curvature or error of the slopes could explain it.
+
+    That is where φ did not change at all, and where it jumped. The shortest step to show a jump
+    counts, since a long one may have crossed a hill.
+    """
+    change = trial.value - line.value
+    gap = jnp.abs(change - trial.alpha * (line.slope + trial.slope) / 2)
+    jumped = gap > JUMP * trial.alpha * jnp.maximum(-line.slope, jnp.abs(trial.slope))
+    level = jnp.where(change == 0, jnp.maximum(gap, line.roughness), line.roughness)
+    return jnp.where(jumped, gap, level)
 
 
 def _falls_for_ever(line: Line, trial: Trial, short: Array) -> Array:

@@ -45,8 +45,12 @@ class Estimate:
 
         # Only the diagonal is branched around: a branch would copy the whole model.
         first = lax.cond(self.fresh, guess, lambda: jnp.ones_like(x))
-        curvature = self.model.restart(self.curvature, first, self.fresh)
-        return dataclasses.replace(self, curvature=curvature)
+        return self.restarted(first, self.fresh)
+
+    def restarted(self, diagonal: Array, now: Array) -> "Estimate":
+        """If `now`, H becomes this diagonal."""
+        curvature = self.model.restart(self.curvature, diagonal, now)
+        return dataclasses.replace(self, curvature=curvature, fresh=self.fresh | now)
 
     def forgetting(self, now: Array) -> "Estimate":
         """If `now`, restart at the next opportunity."""

@@ -11,13 +11,18 @@ from jaxqn._api.options import as_search
 from jaxqn._base.arrays import divide, dot, epsilon, largest, norm, select
 from jaxqn._base.protocol import Point
 from jaxqn._minimise import units
-from jaxqn._minimise.step import Stride, aim, descent, resolved
+from jaxqn._minimise.step import Stride, aim, descent, noise, resolved
 from jaxqn._search.line import Line, LineSearch, Reading
+from jaxqn._minimise.probes import LATITUDE, Site
+from jaxqn.optax import _unfreeze
 from jaxqn.optax._curvature import Estimate, frozen
 from jaxqn.optax._problem import Loss, Parameters, all_finite
-from jaxqn.optax._state import SearchState
+from jaxqn.optax._state import OptimizerState, SearchState
 
 Search: TypeAlias = LineSearch | optax.GradientTransformation
+
+# A step of this many roundings of the parameters has all but stopped moving them.
+IDLE = 16
 
 
 def blank(linesearch: Search, params: Parameters) -> Any:
@@ -41,7 +46,7 @@ def blank(linesearch: Search, params: Parameters) -> Any:
 def advance(
     linesearch: Search,
     H: Estimate,
-    last: Any,
+    before: OptimizerState,
     loss: Loss,
     g: Array,
     rate: Array,
@@ -49,7 +54,7 @@ def advance(
     grad: Any,
 ) -> tuple[Array, Estimate, Any]:
     """Search along -rate·Hg, learn from the step, and return it."""
-    params, x = loss.params, loss.params.x
+    params, x, last = loss.params, loss.params.x, before.step
     if value is None or grad is None:
         here = loss.evaluate(x)
     else:
@@ -57,17 +62,29 @@ def advance(
     finite = all_finite(here.fun, here.grad, g)
     g, fixed = jnp.where(finite, g, 0), frozen(g, here.grad)
 
-    scale = units.typical_size(x, here.fun, here.grad)
+    scale = units.guess_scale(x, here.fun, here.grad)
     # A weight is small by chance, not because of its units, so all share one scale. The solvers'
     # bolder first step, with a scale for each entry, costs a network more evaluations.
     H = H.started(x, lambda: jnp.ones_like(x) * divide(largest(scale), norm(here.grad)))
     Hg = jnp.where(fixed, 0, H.times(g))
+    eps = max(params.layout.eps, epsilon(jnp.asarray(here.fun if value is None else value)))
+    probed = jnp.int32(0)
+    if H.resize:
+        failed, idle = H.fresh & (before.count > 0), units.digits(Hg, x, scale, eps) <= IDLE * eps
+        site = Site(x, jnp.where(fixed, 0, here.grad), ~fixed, units.reach(x, scale), eps)
+        stiffness, _, settled, probed = _unfreeze.measure(
+            loss, here, site, finite & (failed | idle)
+        )
+        gain = units.gain_of_all_entries(site.grad, stiffness)
+        wrong = settled & (H.fresh | (gain > LATITUDE * dot(here.grad, Hg)))
+        H = H.restarted(1 / stiffness, wrong)
+        Hg = jnp.where(wrong & ~fixed, g / stiffness, Hg)
     d, slope = descent(jnp.where(finite, here.grad, 0), -rate * Hg)
 
     if isinstance(linesearch, LineSearch):
-        eps = max(params.layout.eps, epsilon(jnp.asarray(here.fun if value is None else value)))
         own = as_search(linesearch, x.dtype)
         step, there, satisfied, state = _own_search(own, H, last, loss, here, d, scale, eps)
+        state = state._replace(num_linesearch_steps=state.num_linesearch_steps + probed)
     else:
         step, there, satisfied, state = _optax_search(linesearch, last, loss, here, d, slope < 0)
 
@@ -105,10 +122,10 @@ def _own_search(
         here,
         d,
         reach=units.reach(x, scale),
-        noise=units.noise(x, here.fun, here.grad, eps),
+        noise=noise(x, here.fun, here.grad, eps),
         last=Stride(last.decrease, last.length),
         fresh=H.fresh,
-        textbook=not H.resize,
+        trusted=not H.resize,
     )
 
     def turn(progress: _Progress) -> _Progress:

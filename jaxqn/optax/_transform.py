@@ -85,9 +85,7 @@ def transformation(
                 "make the optimiser with linesearch=None and a learning_rate."
             )
         else:
-            step, H, last = _searching.advance(
-                linesearch, H, state.step, loss, g, rate, value, grad
-            )
+            step, H, last = _searching.advance(linesearch, H, state, loss, g, rate, value, grad)
         return view.unflatten(step), OptimizerState(count, H.fresh, as_dict(H.curvature), last)
 
     return optax.GradientTransformationExtraArgs(init, update)

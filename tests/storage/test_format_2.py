@@ -76,7 +76,8 @@ def test_the_leaves_of_a_state(saved):
         ("_format", ()), ("_x.arrays.0", (3,)), ("_fun.arrays.0", ()), ("_grad.arrays.0", (3,)),
         ("nit", ()), ("nfev", ()), ("status", ()),
         ("_kind", ()), ("_curvature.H", (3, 3)), ("_fresh", ()),
-        ("_memory.counts", (12,)), ("_memory.scalars", (32,)), ("_memory.vectors", (3, 3)),
+        ("_memory.counts", (16,)), ("_memory.label", ()), ("_memory.scalars", (40,)),
+        ("_memory.vectors", (4, 3)),
     ]  # fmt: skip
 
 

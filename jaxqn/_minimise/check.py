@@ -1,0 +1,158 @@
+"""At a stall, measure the gain: then stop, or go on with a step and a model that can have it.
+
+The first probes measure the stiffness. The others are conjugate gradients on the Newton equations,
+with the model as the preconditioner. They find the valleys that no single entry shows, and their
+pairs go to the model, so that a check leaves `hess_inv` no worse.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._base.arrays import divide, dot, epsilon, filled_like, select
+from jaxqn._base.protocol import Point
+from jaxqn._base.status import Status, first_that_holds
+from jaxqn._minimise import probes, stopping, units
+from jaxqn._minimise.iterate import Check, Iterate, Lesson, Phase
+from jaxqn._minimise.probes import LATITUDE, LEVERAGE, MAX_PROBES, Site
+from jaxqn._models.base import Secant
+
+# A solve fails after this many checks in a row whose gain could not be had.
+MAX_FAILURES = 3
+# A solve that checks keep rescuing is so ill-conditioned that one more can miss a valley. For each
+# this many rescues, one more check must fail before it may claim success.
+RESCUES = 6
+
+
+def levels(it: Iterate, site: Site) -> stopping.Levels:
+    """The gains that count as none here."""
+    return stopping.levels(it.point, jnp.where(site.free, it.stiffness, 0), it.monitor, site.eps)
+
+
+def begin(it: Iterate, site: Site, roughness: Array) -> Iterate:
+    """The iterate at the first probe. `roughness` is the noise that the last search met."""
+    fun, last, now = it.point.fun, it.check, levels(it, site)
+    decrease = last.fun - fun
+    failed = decrease <= jnp.maximum(last.gain / LATITUDE, site.eps * jnp.abs(fun) + now.tolerance)
+    failures = jnp.where(failed, last.failures + 1, 0)
+    unattained = jnp.where(failed, last.gain, 0)
+    noise = jnp.where(decrease <= LATITUDE * now.noise, now.noise, 0)
+    noise = jnp.maximum(noise, stopping.as_noise(roughness, fun, it.monitor))
+    promise = jnp.where(it.fresh, 0, -it.line.slope / 2)
+    # Each failure asks for longer probes, and so does any gain that noise may have withheld.
+    withheld = jnp.maximum(noise, jnp.minimum(jnp.maximum(promise, unattained), now.ceiling))
+    energy = (
+        LEVERAGE * now.target * jnp.power(int(LATITUDE), failures).astype(fun.dtype)
+        + LATITUDE * withheld
+    )
+    energy = probes.at_least_tiny(energy)
+    stiffness = jnp.maximum(it.stiffness, probes.softest(site, energy))
+    check = Check(
+        fun=jnp.minimum(fun, last.fun),
+        promise=promise,
+        energy=energy,
+        probes=jnp.int32(0),
+        gain=jnp.zeros_like(fun),
+        unattained=unattained,
+        failures=failures,
+        rescues=last.rescues + (~failed).astype(jnp.int32),
+        verdict=last.verdict,
+    )
+    it = it._replace(stiffness=stiffness, monitor=it.monitor.at_check(noise), check=check)
+    return it.probing(Phase.STIFFNESS, probes.stiffness_probe(site, stiffness, energy))
+
+
+def is_credible(check: Check) -> Array:
+    """Whether a gain that seems to be none can be believed."""
+    return check.failures >= check.rescues // RESCUES
+
+
+def after_stiffness_probe(it: Iterate, site: Site, probe: Point) -> tuple[Iterate, Lesson]:
+    """Take in a probe of the stiffness. If it shows a gain that the model missed, go and get it."""
+    check, grad = it.check, site.grad
+    pending = jnp.where(check.probes == 0, grad, it.residual) != 0
+    stiffness, pending, settled = probes.measure_stiffness(
+        site, it.stiffness, pending, check.energy, probe
+    )
+    now, gain = (
+        levels(it._replace(stiffness=stiffness), site),
+        units.gain_of_all_entries(grad, stiffness),
+    )
+    unforeseen = (gain > now.tolerance) & (gain > LATITUDE * check.promise)
+    missed = settled & jnp.where(check.failures > 0, gain > now.excusable, unforeseen)
+    lost = ~settled & (check.probes + 1 >= MAX_PROBES)
+    resumed = missed | lost
+    restart = resumed | (settled & (check.promise == 0))
+    diagonal = jnp.where(settled, 1 / stiffness, units.first_diagonal(site.reach, grad))
+    step = jnp.where(resumed, -diagonal * grad, 0)
+    it = it._replace(
+        status=first_that_holds(
+            (settled & now.is_zero(it.point.fun, gain), Status.PRECISION_LIMIT)
+        ),
+        phase=_next(resumed, jnp.where(settled, Phase.NEWTON.value, it.phase)),
+        fresh=it.fresh | restart,
+        scale=jnp.maximum(it.scale, jnp.abs(step)),
+        stiffness=jnp.where(lost, 0, stiffness),
+        check=check._replace(
+            energy=check.energy + jnp.where(settled, LEVERAGE * now.rounding, 0),
+            probes=jnp.where(settled, 0, check.probes + 1),
+            gain=jnp.where(missed, gain, 0),
+        ),
+        newton_step=step,
+        residual=jnp.where(pending | settled, grad, 0),
+    )
+    return it, Lesson.none(grad)._replace(restart=restart, diagonal=diagonal, resumed=resumed)
+
+
+def after_newton_probe(it: Iterate, site: Site, probe: Point) -> tuple[Iterate, Lesson]:
+    """Move, in thought, to the minimum along the probe. Once no more is left, give a verdict."""
+    check, now, (s, y) = it.check, levels(it, site), site.pair(probe)
+    ys = dot(y, s)
+    quadratic = units.is_quadratic(it.point.fun - probe.fun, dot(site.grad, s), ys, now.noise)
+    stretch = probes.stretch(ys, check.energy, quadratic)
+    usable, concave = (stretch == 1) & (ys > 0), (stretch == 1) & (ys < 0)
+    downhill = jnp.where(dot(site.grad, s) > 0, -s, s)
+    s, y, ys = (select(usable, v, filled_like(v, 0)) for v in (s, y, ys))
+    slope = dot(it.residual, s)
+    alpha = -divide(slope, ys)
+    residual, gain = it.residual + alpha * y, check.gain - alpha * slope / 2
+
+    rest = units.gain_of_all_entries(residual, it.stiffness)
+    # A gain that is worth going for need only be known to the dtype's precision.
+    enough = now.target / LATITUDE + jnp.where(gain > now.tolerance, epsilon(gain) * gain, 0)
+    solved = usable & (units.gain_of_one_entry(residual, it.stiffness) <= enough)
+    over = solved | concave | (check.probes + 1 >= MAX_PROBES)
+    gain = jnp.where(over, gain + rest, gain)
+
+    # Short of a solution the gain is only a lower bound, which counts once the last could not be
+    # had. A larger one must have been measured twice, since that of a kink grows with the probe.
+    in_vain = over & ~concave & (check.failures > 0)
+    repeated = jnp.maximum(gain, check.unattained) <= LATITUDE**0.5 * jnp.minimum(
+        gain, check.unattained
+    )
+    excused = gain <= jnp.where(repeated, now.excusable, now.tolerance + it.line.noise - now.noise)
+    arrived = is_credible(check) & ((solved & (gain <= now.tolerance)) | (in_vain & excused))
+    it = it._replace(
+        status=first_that_holds((arrived, Status.PRECISION_LIMIT)),
+        phase=_next(over, it.phase),
+        fresh=it.fresh & ~usable,
+        stiffness=jnp.where(over & ~usable & ~arrived, 0, it.stiffness),
+        check=check._replace(probes=check.probes + 1, gain=gain),
+        newton_step=jnp.where(concave, downhill, it.newton_step + alpha * s),
+        residual=residual,
+    )
+    pair = Secant(s, y, ys, ys, usable, first=jnp.bool_(False))
+    return it, Lesson.none(s)._replace(pair=pair, resumed=over, stretch=stretch)
+
+
+def next_probe(it: Iterate, site: Site, lesson: Lesson, d: Array) -> Array:
+    """The next probe of a check, given the model's step d for the residual."""
+    energy, pair = it.check.energy, lesson.pair
+    newton = probes.newton_probe(site, it.stiffness, energy, it.residual, d, pair.s, pair.y)
+    newton = jnp.where(lesson.stretch == 1, newton, lesson.stretch * it.direction)
+    return jnp.where(
+        it.is_in(Phase.NEWTON), newton, probes.stiffness_probe(site, it.stiffness, energy)
+    )
+
+
+def _next(resumed: Array, otherwise: Array) -> Array:
+    return jnp.where(resumed, Phase.SEARCH.value, otherwise)

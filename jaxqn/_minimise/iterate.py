@@ -1,0 +1,102 @@
+"""What the minimiser carries from one turn to the next."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._base.arrays import filled_like
+from jaxqn._base.protocol import Curvature, Learnt, Point
+from jaxqn._minimise.step import Stride
+from jaxqn._minimise.stopping import Monitor
+from jaxqn._models.base import Secant
+from jaxqn._search.line import Line
+
+
+class Phase(enum.IntEnum):
+    """What the next evaluation is for."""
+
+    START = 0
+    SEARCH = 1  # a trial of the line search
+    STIFFNESS = 2  # a probe of the stiffness
+    NEWTON = 3  # a probe of the Newton step
+    PLATEAU = 4  # a probe for the end of a plateau
+
+
+class Check(NamedTuple):
+    """The check in progress, or what the last one found."""
+
+    fun: Array  # f where it was made
+    promise: Array  # the gain by the model, or 0 if the model is only a guess
+    energy: Array  # of its probes
+    probes: Array  # in this phase
+    gain: Array  # the decrease to the lowest point in the span of the probes
+    unattained: Array  # the gain of the check before, if it could not be had
+    failures: Array  # such checks in a row
+    rescues: Array  # the other checks
+    verdict: Array  # the status to end with, unless x is on a plateau
+
+    @staticmethod
+    def none(dtype: Any) -> "Check":
+        zero, count = jnp.zeros((), dtype), jnp.int32(0)
+        return Check(zero + jnp.inf, zero, zero, count, zero, zero, count, count, count)
+
+
+class Iterate(NamedTuple):
+    """A minimisation between two evaluations."""
+
+    point: Point
+    nit: Array
+    nfev: Array
+    status: Array
+    curvature: Curvature
+    fresh: Array  # the model is a guess, and has had no pair
+    step_size: Array  # α of the last accepted step
+    phase: Array
+    scale: Array
+    stiffness: Array
+    direction: Array  # the next evaluation is at x + αd, with the α of `line`
+    length: Array  # of the direction, relative to the size of x
+    inside: Array  # that evaluation stops just short of the bounds
+    line: Line
+    stride: Stride
+    monitor: Monitor
+    check: Check
+    newton_step: Array  # to the lowest point that the check has found
+    residual: (
+        Array  # the gradient there; before that, in the entries whose stiffness is not settled
+    )
+
+    def learnt(self) -> Learnt:
+        return Learnt(self.curvature, self.fresh)
+
+    def memory(self) -> dict[str, Any]:
+        # The last two only matter within a check, and a step ends at its beginning at the latest.
+        return {name: getattr(self, name) for name in self._fields[6:-2]}
+
+    def is_in(self, phase: Phase) -> Array:
+        return self.phase == phase.value
+
+    def probing(self, phase: Phase, move: Array) -> "Iterate":
+        """The iterate whose next evaluation is a probe at x + `move`."""
+        line = self.line._replace(alpha=jnp.ones_like(self.line.alpha))
+        return self._replace(
+            phase=jnp.int32(phase), direction=move, inside=jnp.bool_(True), line=line
+        )
+
+
+class Lesson(NamedTuple):
+    """What an evaluation means for the model, and for the next evaluation."""
+
+    pair: Secant
+    restart: Array
+    diagonal: Array  # the inverse Hessian to restart from
+    stalled: Array
+    resumed: Array  # a check has ended, and its Newton step is to be searched along
+    stretch: Array  # unless this is 1, the probe is repeated at this multiple of its length
+
+    @staticmethod
+    def none(x: Array) -> "Lesson":
+        zeros, zero, no = filled_like(x, 0), jnp.zeros((), x.dtype), jnp.bool_(False)
+        return Lesson(Secant(zeros, zeros, zero, zero, no, no), no, zeros + 1, no, no, zero + 1)

@@ -1,0 +1,116 @@
+"""Probes: evaluations around x, which itself stays put. `jaxqn.optax` makes them too.
+
+A probe is long enough for its pair to be clear of noise, which the steps before a stall were not.
+Its length is given by its *energy*, yᵀs, which has the units of f and none of x.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._base.arrays import divide, dot, largest
+from jaxqn._base.protocol import Point
+from jaxqn._minimise import units
+
+# The energy of a probe, over the gain that it must resolve.
+LEVERAGE = 1e4
+# Two energies or gains within this factor are alike.
+LATITUDE = 100.0
+# The most probes of each kind at one point.
+MAX_PROBES = 20
+
+
+class Site(NamedTuple):
+    """The point around which to probe."""
+
+    x: Array
+    grad: Array  # zero in the entries that are not free
+    free: Array
+    reach: Array
+    eps: float
+
+    def pair(self, probe: Point) -> tuple[Array, Array]:
+        """s and y, in the free entries. y is infinite if f is not finite at the probe."""
+        y = jnp.where(self.free, probe.grad - self.grad, 0)
+        return probe.x - self.x, jnp.where(jnp.isfinite(probe.fun), y, jnp.inf)
+
+
+def at_least_tiny(energy: Array) -> Array:
+    """The energy, kept clear of underflow."""
+    return jnp.maximum(energy, float(jnp.finfo(energy.dtype).tiny) ** 0.75)
+
+
+def softest(site: Site, energy: Array) -> Array:
+    """The stiffness to assume at first, since with less a probe would not be a small move."""
+    return _stiffness_for(site.eps**0.25 * site.reach, energy)
+
+
+def stiffness_probe(site: Site, stiffness: Array, energy: Array) -> Array:
+    """A downhill move that gives each entry the same share of the energy."""
+    length = jnp.where(site.free, _lengths(site, stiffness, energy), 0)
+    return jnp.where(site.grad > 0, -length, length)
+
+
+def measure_stiffness(
+    site: Site, stiffness: Array, pending: Array, energy: Array, probe: Point
+) -> tuple[Array, Array, Array]:
+    """After a `stiffness_probe`: the stiffness, the entries still `pending`, and whether it is all.
+
+    Taking it as |yᵢ/sᵢ| equilibrates the Hessian. An entry is settled, for good, once its move has
+    stopped growing or its gain is proved negligible, by a probe that was not too long.
+    """
+    s, y = site.pair(probe)
+    finite = jnp.isfinite(dot(y, s))
+    y = jnp.where(finite, y, 0)
+    length = _lengths(site, stiffness, energy)
+    # An entry whose gradient did not respond was moved too little.
+    longest = jnp.maximum(LEVERAGE * length, site.eps**0.5 * largest(site.reach))
+    found = jnp.maximum(jnp.abs(divide(y, s)), _stiffness_for(longest, energy))
+    growth = jnp.where(s == 0, 1, _lengths(site, found, energy) / length) ** 2
+    spent = jnp.sum(jnp.abs(y * s))
+    local = finite & (spent <= LATITUDE * dot(length, stiffness * length))
+
+    bound = units.least_stiffness(y, spent)
+    steady = (growth**2 <= LATITUDE) | (LEVERAGE * site.grad * divide(site.grad, bound) <= energy)
+    keep = (s == 0) | (~pending & (found < stiffness) & ((site.grad != 0) | (y == 0)))
+    pending &= ~(local & ((steady & (bound > 0)) | (s == 0)))
+    stiffness = jnp.where(finite, jnp.where(keep, stiffness, found), LEVERAGE * stiffness)
+    return _in_range(stiffness), pending, local & ~jnp.any(pending)
+
+
+def newton_probe(
+    site: Site, stiffness: Array, energy: Array, residual: Array, d: Array, s: Array, y: Array
+) -> Array:
+    """The next conjugate direction after the pair s, y, from the model's step d for `residual`.
+
+    Where one entry promises much more than the whole model does, the stiffness gives the step.
+    """
+    d = jnp.where(site.free, d, 0)
+    trusted = -dot(residual, d) * LATITUDE > 2 * units.gain_of_one_entry(residual, stiffness)
+    d = jnp.where(trusted, d, -divide(residual, stiffness))
+    d -= divide(dot(y, d), dot(y, s)) * s
+    expected = jnp.maximum(jnp.abs(dot(residual, d)), dot(d, stiffness * d) / LEVERAGE)
+    return d * jnp.sqrt(divide(energy, expected))
+
+
+def stretch(ys: Array, energy: Array, quadratic: Array) -> Array:
+    """The factor by which to lengthen a probe and try it again; 1 if its energy will do."""
+    ratio = jnp.where(jnp.isfinite(ys), jnp.abs(ys) / energy, LEVERAGE)
+    fits = (ratio >= 1 / LATITUDE) & ((ratio <= LATITUDE) | quadratic)
+    return jnp.where(fits, 1, jnp.maximum(ratio, 1 / LEVERAGE) ** -0.5)
+
+
+def _lengths(site: Site, stiffness: Array, energy: Array) -> Array:
+    last_digits = min(16 * site.eps, site.eps**0.75) * jnp.abs(site.x)
+    return jnp.maximum(jnp.sqrt(divide(energy / site.x.size, stiffness)), last_digits)
+
+
+def _stiffness_for(length: Array, energy: Array) -> Array:
+    return _in_range(energy / length.size / length / length)
+
+
+def _in_range(stiffness: Array) -> Array:
+    """Both it and its reciprocal are then normal numbers."""
+    tiny = float(jnp.finfo(stiffness.dtype).tiny)
+    return jnp.clip(stiffness, tiny, 1 / tiny)
