@@ -19,6 +19,7 @@ from jaxqn._boundary.jaxpr.capture import capture
 from jaxqn._boundary.layout import Layout, Split, as_start
 from jaxqn._boundary.objective import capture_objective, explaining_tracers
 from jaxqn._minimise.driver import Minimiser
+from jaxqn._minimise.problem import Problem
 from jaxqn._models import METHODS
 from jaxqn._models.base import Model
 from jaxqn._models.dense import Custom
@@ -182,16 +183,15 @@ def _task(
     if model.dense:
         _options.check_dense_size(layout, options["dense_limit"])
     search = model.default_search if options["line_search"] is None else options["line_search"]
+    limits = _options.as_limits(options, layout.dtype)
     algorithm = Minimiser(
         evaluate=evaluate,
         model=model,
         search=_options.as_search(search, layout.dtype),
-        region=as_region(options["bounds"], x),
-        limits=_options.as_limits(options, layout.dtype),
+        problem=Problem(as_region(options["bounds"], x), limits, eps),
         hess_inv0=_options.as_first_inverse(options["hess_inv0"], layout),
-        eps=eps,
     )
-    return Task(algorithm, x, options, algorithm.limits.maxiter)
+    return Task(algorithm, x, options, limits.maxiter)
 
 
 def _capture_update(update: Callable[..., Any], layout: Layout) -> Any:

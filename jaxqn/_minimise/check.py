@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base.arrays import divide, dot, epsilon, filled_like, select
-from jaxqn._base.protocol import Point
 from jaxqn._base.status import Status, first_that_holds
 from jaxqn._minimise import probes, stopping, units
 from jaxqn._minimise.iterate import Check, Iterate, Lesson, Phase
-from jaxqn._minimise.probes import LATITUDE, LEVERAGE, MAX_PROBES, Site
+from jaxqn._minimise.probes import LATITUDE, LEVERAGE, MAX_PROBES, Probe, Site
+from jaxqn._minimise.stopping import Levels
 from jaxqn._models.base import Secant
 
 # A solve fails after this many checks in a row whose gain could not be had.
@@ -23,14 +23,9 @@ MAX_FAILURES = 3
 RESCUES = 6
 
 
-def levels(it: Iterate, site: Site) -> stopping.Levels:
-    """The gains that count as none here."""
-    return stopping.levels(it.point, jnp.where(site.free, it.stiffness, 0), it.monitor, site.eps)
-
-
-def begin(it: Iterate, site: Site, roughness: Array) -> Iterate:
-    """The iterate at the first probe. `roughness` is the noise that the last search met."""
-    fun, last, now = it.point.fun, it.check, levels(it, site)
+def begin(it: Iterate, site: Site, now: Levels, roughness: Array) -> Iterate:
+    """The iterate as a check begins. `roughness` is the noise that the last search met."""
+    fun, last = it.point.fun, it.check
     decrease = last.fun - fun
     failed = decrease <= jnp.maximum(last.gain / LATITUDE, site.eps * jnp.abs(fun) + now.tolerance)
     failures = jnp.where(failed, last.failures + 1, 0)
@@ -57,26 +52,23 @@ def begin(it: Iterate, site: Site, roughness: Array) -> Iterate:
         rescues=last.rescues + (~failed).astype(jnp.int32),
         verdict=last.verdict,
     )
-    it = it._replace(stiffness=stiffness, monitor=it.monitor.at_check(noise), check=check)
-    return it.probing(Phase.STIFFNESS, probes.stiffness_probe(site, stiffness, energy))
+    monitor = it.monitor.at_check(noise)
+    return it._replace(
+        phase=jnp.int32(Phase.STIFFNESS), stiffness=stiffness, monitor=monitor, check=check
+    )
 
 
-def is_credible(check: Check) -> Array:
-    """Whether a gain that seems to be none can be believed."""
-    return check.failures >= check.rescues // RESCUES
-
-
-def after_stiffness_probe(it: Iterate, site: Site, probe: Point) -> tuple[Iterate, Lesson]:
+def after_stiffness_probe(
+    it: Iterate, site: Site, now: Levels, probe: Probe
+) -> tuple[Iterate, Lesson]:
     """Take in a probe of the stiffness. If it shows a gain that the model missed, go and get it."""
     check, grad = it.check, site.grad
     pending = jnp.where(check.probes == 0, grad, it.residual) != 0
     stiffness, pending, settled = probes.measure_stiffness(
         site, it.stiffness, pending, check.energy, probe
     )
-    now, gain = (
-        levels(it._replace(stiffness=stiffness), site),
-        units.gain_of_all_entries(grad, stiffness),
-    )
+    now = stopping.levels(it.point, jnp.where(site.free, stiffness, 0), it.monitor, site.eps)
+    gain = units.gain_of_all_entries(grad, stiffness)
     unforeseen = (gain > now.tolerance) & (gain > LATITUDE * check.promise)
     missed = settled & jnp.where(check.failures > 0, gain > now.excusable, unforeseen)
     lost = ~settled & (check.probes + 1 >= MAX_PROBES)
@@ -103,14 +95,15 @@ def after_stiffness_probe(it: Iterate, site: Site, probe: Point) -> tuple[Iterat
     return it, Lesson.none(grad)._replace(restart=restart, diagonal=diagonal, resumed=resumed)
 
 
-def after_newton_probe(it: Iterate, site: Site, probe: Point) -> tuple[Iterate, Lesson]:
+def after_newton_probe(
+    it: Iterate, site: Site, now: Levels, probe: Probe
+) -> tuple[Iterate, Lesson]:
     """Move, in thought, to the minimum along the probe. Once no more is left, give a verdict."""
-    check, now, (s, y) = it.check, levels(it, site), site.pair(probe)
-    ys = dot(y, s)
-    quadratic = units.is_quadratic(it.point.fun - probe.fun, dot(site.grad, s), ys, now.noise)
+    check, (point, s, y, ys, slope) = it.check, probe
+    quadratic = units.is_quadratic(it.point.fun - point.fun, slope, ys, now.noise)
     stretch = probes.stretch(ys, check.energy, quadratic)
     usable, concave = (stretch == 1) & (ys > 0), (stretch == 1) & (ys < 0)
-    downhill = jnp.where(dot(site.grad, s) > 0, -s, s)
+    downhill = jnp.where(slope > 0, -s, s)
     s, y, ys = (select(usable, v, filled_like(v, 0)) for v in (s, y, ys))
     slope = dot(it.residual, s)
     alpha = -divide(slope, ys)
@@ -130,7 +123,8 @@ def after_newton_probe(it: Iterate, site: Site, probe: Point) -> tuple[Iterate, 
         gain, check.unattained
     )
     excused = gain <= jnp.where(repeated, now.excusable, now.tolerance + it.line.noise - now.noise)
-    arrived = is_credible(check) & ((solved & (gain <= now.tolerance)) | (in_vain & excused))
+    credible = check.failures >= check.rescues // RESCUES
+    arrived = credible & ((solved & (gain <= now.tolerance)) | (in_vain & excused))
     it = it._replace(
         status=first_that_holds((arrived, Status.PRECISION_LIMIT)),
         phase=_next(over, it.phase),

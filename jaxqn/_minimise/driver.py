@@ -9,8 +9,8 @@ those into selections.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar
 
 import jax
@@ -19,14 +19,15 @@ from jax import Array, lax
 
 from jaxqn._base.arrays import dot, epsilon, filled_like, largest, select
 from jaxqn._base.protocol import Learnt, Point
-from jaxqn._base.pytree import STATIC, pytree
-from jaxqn._base.status import Status, first_that_holds, is_success
-from jaxqn._minimise import check, plateau, step, stopping, units
-from jaxqn._minimise.box import Unconstrained
+from jaxqn._base.pytree import pytree
+from jaxqn._base.status import Status, first_that_holds
+from jaxqn._minimise import check, plateau, step, units
 from jaxqn._minimise.iterate import Check, Iterate, Lesson, Phase
-from jaxqn._minimise.probes import LEVERAGE, Site
+from jaxqn._minimise.problem import Problem
+from jaxqn._minimise.review import review
+from jaxqn._minimise.start import after_start
 from jaxqn._minimise.step import Stride
-from jaxqn._minimise.stopping import Limits, Monitor
+from jaxqn._minimise.stopping import Monitor
 from jaxqn._models.base import Model
 from jaxqn._search.line import Line, LineSearch, Reading, Verdict, begin
 
@@ -39,16 +40,14 @@ class Minimiser:
     evaluate: Callable[[Array], Point]  # its x is the argument as the objective saw it, rounded
     model: Model
     search: LineSearch
-    region: Unconstrained
-    limits: Limits
+    problem: Problem
     hess_inv0: Array | None
-    eps: float = dataclasses.field(metadata=STATIC)  # of the coarsest dtype in x and f
 
     minimises: ClassVar[bool] = True
 
     def start(self, x: Array, earlier: Learnt | None) -> Iterate:
         """The state before the first evaluation, which resumes from an `earlier` solve's model."""
-        x = self.region.clip(x)
+        x = self.problem.region.clip(x)
         zero, zeros, none = jnp.zeros((), x.dtype), filled_like(x, 0), jnp.int32(0)
         guessed = jnp.bool_(self.hess_inv0 is None and not self.model.self_starting)
         curvature, fresh = earlier or Learnt(self.model.init(x, self.hess_inv0), guessed)
@@ -67,7 +66,7 @@ class Minimiser:
             direction=zeros,
             length=zero,
             inside=jnp.bool_(False),
-            line=begin(zero, zero, zero, zero, zero, self.limits.max_step),
+            line=begin(zero, zero, zero, zero, zero, self.problem.limits.max_step),
             stride=Stride(zero, zero),
             monitor=Monitor.at(zero, zero),
             check=Check.none(x.dtype),
@@ -79,7 +78,7 @@ class Minimiser:
         """Evaluate f at the trial point, and act on what the line search makes of it."""
         x, tangent, linear, bent = self._trial(it)
         trial = self.evaluate(x)
-        slope = dot(self._tame(trial), tangent)
+        slope = dot(self.problem.gradient(trial), tangent)
         reading = Reading(trial.fun, slope, linear, it.monitor.start)
 
         alpha, yes, no = it.line.alpha, jnp.bool_(True), jnp.bool_(False)
@@ -94,44 +93,49 @@ class Minimiser:
         )
 
     def _trial(self, it: Iterate) -> tuple[Array, Array, Array | None, Array | bool]:
-        grad = jnp.where(it.is_in(Phase.SEARCH), self._tame(it.point), 0)
-        d, limit = it.direction, self.limits.max_step
+        grad = self.problem.gradient(it.point)
+        d, limit = it.direction, self.problem.limits.max_step
         if limit is not None:
             # A search keeps to the limit by its α, and a probe has none to choose.
             d = jnp.where(it.is_in(Phase.SEARCH) | (limit <= 0), d, jnp.clip(d, -limit, limit))
-        return self.region.follow(it.point.x, grad, d, it.line.alpha, it.inside)
+        return self.problem.region.follow(it.point.x, grad, d, it.line.alpha, it.inside)
 
     def _search(
         self, it: Iterate, reading: Reading, bent: Array | bool
     ) -> tuple[Line, Array, Verdict]:
         """Judge a trial that is not plainly acceptable. A start or a probe needs no search."""
-        line = step.resolved(it.line, it.point.x, it.direction, it.scale, self.eps)
-        budget = self.limits.maxfev - it.nfev - 1
+        line = step.resolved(it.line, it.point.x, it.direction, it.scale, self.problem.eps)
+        budget = self.problem.limits.maxfev - it.nfev - 1
         line, verdict = self.search.step(line, reading, bent, budget)
-        searching, no = it.is_in(Phase.SEARCH), jnp.bool_(False)
-        # A trial that failed on a bound is repeated just inside.
-        finite = jnp.isfinite(reading.value) & jnp.isfinite(reading.slope)
-        again = searching & bent & ~finite & ~it.inside & (budget > 1)
-        unjudged = it.line, Verdict(over=~searching, accepted=no, satisfied=no, endless=no)
-        line, verdict = select(searching & ~again, (line, verdict), unjudged)
-        return line, it.inside | again, verdict
+        searching, inside = it.is_in(Phase.SEARCH), it.inside
+        if bent is not False:
+            # A trial that failed on a bound is repeated just inside.
+            finite = jnp.isfinite(reading.value) & jnp.isfinite(reading.slope)
+            again = bent & ~finite & ~inside & (budget > 1)
+            line, inside = select(again, it.line, line), inside | again
+            verdict = Verdict(*(flag & ~again for flag in verdict))
+        verdict = Verdict(*(flag & searching for flag in verdict))
+        return line, inside, verdict._replace(over=verdict.over | ~searching)
 
     def _conclude(
         self, it: Iterate, alpha: Array, trial: Point, verdict: Verdict, bent: Array | bool
     ) -> Iterate:
         """Take in an evaluation that ends a search, or needs none, and plan the next."""
-        before, limits = it.point, self.limits
-        it, lesson = self._take_in(it, alpha, trial, verdict, bent)
+        before, limits = it.point, self.problem.limits
+        phases = [
+            lambda: after_start(self.problem, it, trial, self._is_valid()),
+            lambda: self._after_search(it, alpha, trial, verdict, bent),
+            lambda: self._after_probe(it, trial),
+        ]
+        it, lesson = lax.switch(it.phase, phases)
         # To update and to restart are one pass over the model, which XLA does in place.
         curvature = self.model.update(it.curvature, lesson.pair, it.point.x, self.hess_inv0 is None)
         it = it._replace(curvature=self.model.restart(curvature, lesson.diagonal, lesson.restart))
         it = self._plan(it, lesson)
-        claimed = is_success(it.status) & ~it.is_in(Phase.PLATEAU)
-        it = lax.cond(claimed, self._confirm, lambda it: it, it)
 
         stepped, point = verdict.satisfied, it.point
         status = first_that_holds(
-            (self._is_stationary(it), Status.CONVERGED),
+            (it.is_in(Phase.SEARCH) & self.problem.is_stationary(point), Status.CONVERGED),
             (stepped & limits.small_decrease(before.fun, point.fun), Status.SMALL_DECREASE),
             (stepped & limits.small_step(before.x, point.x), Status.SMALL_STEP),
             (it.nit >= limits.maxiter, Status.MAX_ITERATIONS),
@@ -139,207 +143,89 @@ class Minimiser:
         )
         return it._replace(status=jnp.where(it.status == Status.RUNNING.value, status, it.status))
 
-    def _take_in(
-        self, it: Iterate, alpha: Array, trial: Point, verdict: Verdict, bent: Array | bool
-    ) -> tuple[Iterate, Lesson]:
-        def after_probe() -> tuple[Iterate, Lesson]:
-            site = self._site(it)
-            kinds = [
-                check.after_stiffness_probe,
-                check.after_newton_probe,
-                plateau.after_probe,
-                plateau.leave,
-            ]
-            kind = jnp.where(
-                plateau.has_ended(it, site, trial), len(kinds) - 1, it.phase - Phase.STIFFNESS.value
-            )
-            return lax.switch(kind, [functools.partial(take, it, site, trial) for take in kinds])
-
-        return lax.switch(
-            it.phase,
-            [
-                lambda: self._after_start(it, trial),
-                lambda: self._after_search(it, alpha, trial, verdict, bent),
-                after_probe,
-            ],
-        )
-
-    def _after_start(self, it: Iterate, trial: Point) -> tuple[Iterate, Lesson]:
-        """Guess the scales. A start that is not finite on a bound moves inwards, ever less far."""
-        first, limits = it.line.trials == 0, self.limits
-        tame = self._tame(trial)
-        finite = jnp.isfinite(trial.fun) & jnp.all(jnp.isfinite(trial.x) & jnp.isfinite(tame))
-        usable = finite & (first | ~(trial.fun > it.point.fun))
-        it = it._replace(point=select(first | usable, trial, it.point))
-        x, fun, grad = it.point.x, it.point.fun, self._gradient(it)
-        scale = units.guess_scale(x, jnp.where(usable, fun, 0), jnp.where(usable, grad, 0))
-        scale = jnp.where(first, scale, it.scale)
-
-        inwards = self.region.inwards(x, self._tame(it.point), scale)
-        alpha = jnp.where(first, 1, it.line.alpha) * self.eps**0.5
-        again = ~usable & jnp.any(inwards != 0) & (alpha >= self.eps**2)
-        again &= (it.nit < limits.maxiter) & (it.nfev < limits.maxfev)
-        status = first_that_holds(
-            (~self._is_valid(), Status.INVALID_INPUT), (~usable & ~again, Status.NONFINITE)
-        )
-        it = it._replace(
-            status=status,
-            phase=jnp.where(again, it.phase, Phase.SEARCH.value),
-            scale=scale,
-            direction=inwards,
-            line=it.line._replace(alpha=alpha, trials=it.line.trials + 1),
-            stride=it.stride._replace(decrease=jnp.abs(fun)),
-            monitor=Monitor.at(fun, largest(scale)),
-        )
-        going = usable & (status == Status.RUNNING.value) & ~self._is_stationary(it)
-        diagonal = units.first_diagonal(scale, grad)
-        return it, Lesson.none(x)._replace(restart=going & it.fresh, diagonal=diagonal)
-
     def _after_search(
         self, it: Iterate, alpha: Array, trial: Point, verdict: Verdict, bent: Array | bool
     ) -> tuple[Iterate, Lesson]:
         """Move to the trial if it was accepted, and see what its pair shows."""
-        before, line, moved = it.point, it.line, verdict.accepted
-        it = it._replace(point=select(moved, trial, before))
-        point, grad = it.point, self._tame(before)
+        before, line, moved, region = it.point, it.line, verdict.accepted, self.problem.region
+        point, grad = select(moved, trial, before), self.problem.gradient(before)
         s = point.x - before.x
-        y = self.region.free_part(point.x, s, self._tame(point) - grad)
+        y = region.free_part(point.x, s, self.problem.gradient(point) - grad)
         ys, decrease = dot(y, s), before.fun - point.fun
         # After a straight step along -Hg, Bs = -αg. A step that is mostly noise would enlarge the
         # model at random.
         blurred = -alpha * line.slope <= line.noise
         sBs = jnp.where(bent | blurred, ys, -alpha * (alpha * line.slope))
-        Bs = (
-            None
-            if self.search.ensures_curvature
-            else self.region.free_part(point.x, s, -alpha * grad)
-        )
+        Bs = None if self.search.ensures_curvature else region.free_part(point.x, s, -alpha * grad)
         pair = step.secant(self.model, s, y, sBs, Bs, verdict.satisfied, it.fresh)
-
         quadratic = units.is_quadratic(decrease, dot(grad, s), ys, line.noise)
-        stiffness = jnp.where(
-            moved, units.after_step(it.stiffness, y, ys, quadratic, line.noise), it.stiffness
-        )
-        monitor = it.monitor.after_step(
-            point.fun, units.gain_of_one_entry(self._gradient(it), stiffness)
-        )
-        unbounded = verdict.endless | stopping.has_run_away(monitor, point)
         it = it._replace(
+            point=point,
             nit=it.nit + moved.astype(jnp.int32),
-            status=first_that_holds((unbounded, Status.UNBOUNDED)),
+            status=first_that_holds((verdict.endless, Status.UNBOUNDED)),
             fresh=it.fresh & ~pair.usable,
             step_size=jnp.where(moved, alpha, it.step_size),
-            stiffness=stiffness,
+            stiffness=units.after_step(it.stiffness, y, ys, quadratic, line.noise),
             stride=select(moved, Stride.of(decrease, alpha * it.length, line.noise), it.stride),
-            monitor=monitor,
+            monitor=it.monitor.after_step(point.fun),
         )
-        stalled = ~verdict.satisfied | (monitor.idle >= stopping.PATIENCE)
-        return it, Lesson.none(s)._replace(pair=pair, stalled=stalled)
+        return it, Lesson.none(s)._replace(pair=pair, stalled=~verdict.satisfied)
+
+    def _after_probe(self, it: Iterate, trial: Point) -> tuple[Iterate, Lesson]:
+        site, levels = self.problem.survey(it)
+        probe = site.probe(trial)
+        # The first three are in the order of their phases.
+        takers = [
+            check.after_stiffness_probe,
+            check.after_newton_probe,
+            plateau.after_probe,
+            plateau.leave,
+        ]
+        index = jnp.where(plateau.has_ended(it, levels, probe), 3, it.phase - Phase.STIFFNESS.value)
+        return lax.switch(index, [partial(take, it, site, levels, probe) for take in takers])
 
     def _plan(self, it: Iterate, lesson: Lesson) -> Iterate:
-        """Choose the next evaluation, unless the solve has arrived."""
-        searching = it.is_in(Phase.SEARCH)
-        reach = units.reach(it.point.x, it.scale)
-        d = self.region.direction(
-            it.point.x,
-            jnp.where(searching, self._tame(it.point), it.residual),
-            reach * jnp.where(searching & ~lesson.resumed, jnp.minimum(1, it.stride.length), 0),
-            lambda g: jnp.where(
-                lesson.resumed, it.newton_step, self.model.direction(it.curvature, g)
-            ),
-        )
+        """Aim a search along the model's step. Unless all is as usual, review that."""
+        problem, searching, (x, fun, *_) = self.problem, it.is_in(Phase.SEARCH), it.point
+        grad, reach = problem.gradient(it.point), units.reach(x, it.scale)
+        stepping = searching & ~lesson.resumed
 
-        def probe() -> Iterate:
-            checking = it.is_in(Phase.STIFFNESS) | it.is_in(Phase.NEWTON)
-            move = check.next_probe(it, self._site(it), lesson, d)
-            return it._replace(direction=jnp.where(checking, move, it.direction))
+        def descend(g: Array) -> Array:
+            return jnp.where(lesson.resumed, it.newton_step, self.model.direction(it.curvature, g))
 
-        return lax.cond(searching, lambda: self._aim(it, lesson, d, reach), probe)
-
-    def _aim(self, it: Iterate, lesson: Lesson, d: Array, reach: Array) -> Iterate:
-        """Begin a search along d. If it promises little, or the last one stalled, review first."""
-        point, ended = it.point._replace(grad=self._tame(it.point)), it.line
-        noise = step.noise(point.x, point.fun, self._gradient(it), self.eps) + it.monitor.noise
-        d, length, line = step.aim(
+        near = reach * jnp.where(stepping, jnp.minimum(1, it.stride.length), 0)
+        d = problem.region.direction(x, jnp.where(searching, grad, it.residual), near, descend)
+        noise = step.noise(x, fun, problem.projected(it.point), problem.eps) + it.monitor.noise
+        direction, length, line = step.aim(
             self.model,
             self.search,
-            point,
+            it.point._replace(grad=grad),
             d,
             reach=reach,
             noise=noise,
             last=it.stride,
             fresh=it.fresh,
             trusted=lesson.resumed | (self.hess_inv0 is not None),
-            max_step=self.limits.max_step,
+            max_step=problem.limits.max_step,
         )
-        it = it._replace(direction=d, length=length, inside=jnp.bool_(False), line=line)
-        fall = jnp.abs(it.monitor.start - point.fun)
-        little = -line.slope <= 2 * noise + epsilon(fall) ** 2 * fall
-        due = (little | lesson.stalled) & ~lesson.resumed & (it.status == Status.RUNNING.value)
-        return lax.cond(due, lambda: self._review(it, lesson.stalled, ended), lambda: it)
-
-    def _review(self, it: Iterate, stalled: Array, ended: Line) -> Iterate:
-        """Stop, go on, or begin a check. `ended` is the last search."""
-        site = self._site(it)
-        levels, promise = check.levels(it, site), -it.line.slope / 2
-        arrived, spent = (
-            jnp.bool_(False),
-            promise <= self.eps * jnp.sum(jnp.abs(site.grad * site.x)),
-        )
-        if self.limits.gtol is None:
-            gain = jnp.maximum(promise, units.gain_of_one_entry(site.grad, it.stiffness))
-            arrived = levels.is_met(it.point.fun, gain) & (promise > 0)
-            arrived &= it.check.rescues < check.RESCUES
-            arrived |= jnp.all(site.grad == 0)
-            # The model has no more to offer, and the evidence is far off or has stopped growing.
-            hopeful = (gain <= LEVERAGE * levels.target) & (it.monitor.idle == 0)
-            spent |= (promise <= levels.target) & ~hopeful
-        # A search that the budget cut short has not stalled.
-        stalled = (stalled | spent) & (it.nfev < self.limits.maxfev) & ~self._is_stationary(it)
-
-        checking = check.begin(it, site, ended.roughness)
-        hopeless = stalled & (checking.check.failures > check.MAX_FAILURES)
-        status = first_that_holds(
-            (arrived, Status.CONVERGED),
-            (stalled & stopping.has_slid_away(it.monitor, it.point, site.grad), Status.UNBOUNDED),
-            (hopeless & ended.blocked, Status.NONFINITE),
-            (hopeless, Status.LINE_SEARCH_FAILED),
-        )
-        return select(stalled & ~arrived, checking, it)._replace(status=status)
-
-    def _confirm(self, it: Iterate) -> Iterate:
-        """Name a success, and hold it back if x may be on a plateau."""
-        site = self._site(it)
-        if self.limits.gtol is None:
-            met = check.levels(it, site).is_met(it.point.fun, it.check.gain)
-            it = it._replace(status=jnp.where(met, Status.CONVERGED.value, it.status))
-        affordable = (it.nit < self.limits.maxiter) & (it.nfev < self.limits.maxfev)
-        return select(affordable, plateau.look(it, site), it)
-
-    def _site(self, it: Iterate) -> Site:
-        x, grad = it.point.x, self._gradient(it)
-        return Site(x, grad, grad == self._tame(it.point), units.reach(x, it.scale), self.eps)
-
-    def _is_stationary(self, it: Iterate) -> Array:
-        return self.limits.small_gradient(largest(self._gradient(it))) & it.is_in(Phase.SEARCH)
+        aimed = it._replace(direction=direction, length=length, inside=jnp.bool_(False), line=line)
+        promising = -line.slope > 2 * noise + epsilon(fun) ** 2 * jnp.abs(it.monitor.start - fun)
+        usual = stepping & promising & ~lesson.stalled & (it.monitor.idle == 0)
+        return lax.cond(usual, lambda: aimed, lambda: review(problem, aimed, it, lesson, d))
 
     def _is_valid(self) -> Array:
-        valid = self.limits.is_valid() & self.region.is_valid() & self.search.is_valid()
+        valid = (
+            self.problem.limits.is_valid() & self.problem.region.is_valid() & self.search.is_valid()
+        )
         if (H := self.hess_inv0) is not None:
             diagonal = H if H.ndim == 1 else jnp.diagonal(H)
             valid &= jnp.all(jnp.isfinite(H)) & jnp.all(diagonal > 0)
         return valid
 
-    def _tame(self, point: Point) -> Array:
-        return self.region.tame(point.x, point.grad)
-
-    def _gradient(self, it: Iterate) -> Array:
-        return self.region.project(it.point.x, self._tame(it.point))
-
     def summary(self, it: Iterate) -> tuple[Array, Array]:
         """The value and the gradient's norm, for a history or a progress bar."""
-        return it.point.fun, largest(self._gradient(it))
+        return it.point.fun, largest(self.problem.projected(it.point))
 
     def pin(self, point: Point) -> tuple[Array, Array | None]:
         """x with its active entries taken from their bounds, and the mask of the free ones."""
-        return self.region.pin(point.x, point.grad)
+        return self.problem.region.pin(point.x, point.grad)

@@ -78,12 +78,10 @@ class Iterate(NamedTuple):
     def is_in(self, phase: Phase) -> Array:
         return self.phase == phase.value
 
-    def probing(self, phase: Phase, move: Array) -> "Iterate":
+    def probing(self, move: Array) -> "Iterate":
         """The iterate whose next evaluation is a probe at x + `move`."""
         line = self.line._replace(alpha=jnp.ones_like(self.line.alpha))
-        return self._replace(
-            phase=jnp.int32(phase), direction=move, inside=jnp.bool_(True), line=line
-        )
+        return self._replace(direction=move, inside=jnp.bool_(True), line=line)
 
 
 class Lesson(NamedTuple):
@@ -92,7 +90,7 @@ class Lesson(NamedTuple):
     pair: Secant
     restart: Array
     diagonal: Array  # the inverse Hessian to restart from
-    stalled: Array
+    stalled: Array  # the search failed
     resumed: Array  # a check has ended, and its Newton step is to be searched along
     stretch: Array  # unless this is 1, the probe is repeated at this multiple of its length
 

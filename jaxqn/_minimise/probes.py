@@ -21,6 +21,16 @@ LATITUDE = 100.0
 MAX_PROBES = 20
 
 
+class Probe(NamedTuple):
+    """An evaluation at x + s. Its y is zero in entries that are not free, and inf where f is."""
+
+    point: Point
+    s: Array
+    y: Array
+    ys: Array
+    slope: Array  # gᵀs
+
+
 class Site(NamedTuple):
     """The point around which to probe."""
 
@@ -30,10 +40,11 @@ class Site(NamedTuple):
     reach: Array
     eps: float
 
-    def pair(self, probe: Point) -> tuple[Array, Array]:
-        """s and y, in the free entries. y is infinite if f is not finite at the probe."""
-        y = jnp.where(self.free, probe.grad - self.grad, 0)
-        return probe.x - self.x, jnp.where(jnp.isfinite(probe.fun), y, jnp.inf)
+    def probe(self, point: Point) -> Probe:
+        """What an evaluation shows."""
+        s, y = point.x - self.x, jnp.where(self.free, point.grad - self.grad, 0)
+        y = jnp.where(jnp.isfinite(point.fun), y, jnp.inf)
+        return Probe(point, s, y, dot(y, s), dot(self.grad, s))
 
 
 def at_least_tiny(energy: Array) -> Array:
@@ -53,16 +64,15 @@ def stiffness_probe(site: Site, stiffness: Array, energy: Array) -> Array:
 
 
 def measure_stiffness(
-    site: Site, stiffness: Array, pending: Array, energy: Array, probe: Point
+    site: Site, stiffness: Array, pending: Array, energy: Array, probe: Probe
 ) -> tuple[Array, Array, Array]:
     """After a `stiffness_probe`: the stiffness, the entries still `pending`, and whether it is all.
 
     Taking it as |yᵢ/sᵢ| equilibrates the Hessian. An entry is settled, for good, once its move has
     stopped growing or its gain is proved negligible, by a probe that was not too long.
     """
-    s, y = site.pair(probe)
-    finite = jnp.isfinite(dot(y, s))
-    y = jnp.where(finite, y, 0)
+    finite = jnp.isfinite(probe.ys)
+    s, y = probe.s, jnp.where(finite, probe.y, 0)
     length = _lengths(site, stiffness, energy)
     # An entry whose gradient did not respond was moved too little.
     longest = jnp.maximum(LEVERAGE * length, site.eps**0.5 * largest(site.reach))

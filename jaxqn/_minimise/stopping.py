@@ -66,13 +66,18 @@ class Monitor(NamedTuple):
         zero = jnp.zeros_like(fun)
         return Monitor(fun, extent, zero, fun, jnp.full_like(fun, jnp.inf), jnp.int32(0))
 
-    def after_step(self, fun: Array, gain: Array) -> "Monitor":
-        """Where f can no longer show progress, a falling gain still does."""
+    def after_step(self, fun: Array) -> "Monitor":
         lower = self.lowest_fun - fun > 4 * epsilon(fun) * jnp.abs(fun)
         return self._replace(
-            lowest_fun=jnp.minimum(self.lowest_fun, fun),
-            lowest_gain=jnp.where(lower, gain, jnp.minimum(self.lowest_gain, gain)),
-            idle=jnp.where(lower | (gain < self.lowest_gain), 0, self.idle + 1),
+            lowest_fun=jnp.minimum(self.lowest_fun, fun), idle=jnp.where(lower, 0, self.idle + 1)
+        )
+
+    def after_gain(self, gain: Array) -> "Monitor":
+        """Where f can no longer show progress, a falling gain still does."""
+        progress = (self.idle == 0) | (gain < self.lowest_gain)
+        return self._replace(
+            lowest_gain=jnp.where(progress, gain, self.lowest_gain),
+            idle=jnp.where(progress, 0, self.idle),
         )
 
     def at_check(self, noise: Array) -> "Monitor":
@@ -143,13 +148,14 @@ def as_noise(roughness: Array, fun: Array, monitor: Monitor) -> Array:
     return jnp.where(roughness <= ROUGHEST * size, 8 * roughness, 0)
 
 
-def has_run_away(monitor: Monitor, point: Point) -> Array:
-    """Whether f has fallen, or x has grown, to the edge of the dtype's range."""
-    edge = float(jnp.finfo(point.fun.dtype).max) ** 0.9
-    return (point.fun < -jnp.abs(monitor.start)) & ((point.fun < -edge) | (largest(point.x) > edge))
+def has_run_away(monitor: Monitor, point: Point, grad: Array, stalled: Array) -> Array:
+    """Whether f falls for ever.
 
-
-def has_slid_away(monitor: Monitor, point: Point, grad: Array) -> Array:
-    """Whether a stall is only x outgrowing a narrow valley that still slopes down."""
-    far = largest(point.x) * epsilon(point.fun) ** 0.5 > monitor.extent
-    return far & (point.fun < -jnp.abs(monitor.start)) & (largest(grad * point.x) > -point.fun / 2)
+    Either f or x has reached the edge of the dtype's range, or a stall is only x outgrowing a
+    narrow valley that still slopes down.
+    """
+    fun, size = point.fun, largest(point.x)
+    edge = float(jnp.finfo(fun.dtype).max) ** 0.9
+    far = size * epsilon(fun) ** 0.5 > monitor.extent
+    sliding = stalled & far & (largest(grad * point.x) > -fun / 2)
+    return (fun < -jnp.abs(monitor.start)) & ((fun < -edge) | (size > edge) | sliding)

@@ -11,9 +11,9 @@ from jaxqn._api.options import as_search
 from jaxqn._base.arrays import divide, dot, epsilon, largest, norm, select
 from jaxqn._base.protocol import Point
 from jaxqn._minimise import units
+from jaxqn._minimise.probes import LATITUDE, Site
 from jaxqn._minimise.step import Stride, aim, descent, noise, resolved
 from jaxqn._search.line import Line, LineSearch, Reading
-from jaxqn._minimise.probes import LATITUDE, Site
 from jaxqn.optax import _unfreeze
 from jaxqn.optax._curvature import Estimate, frozen
 from jaxqn.optax._problem import Loss, Parameters, all_finite

@@ -29,7 +29,7 @@ def measure(loss: Loss, here: Point, site: Site, now: Array) -> Measurement:
 
     def probe(m: Measurement) -> Measurement:
         point = loss.evaluate(loss.params.moved(probes.stiffness_probe(site, m.stiffness, energy)))
-        found = probes.measure_stiffness(site, m.stiffness, m.pending, energy, point)
+        found = probes.measure_stiffness(site, m.stiffness, m.pending, energy, site.probe(point))
         return Measurement(*found, m.evaluations + 1)
 
     first = Measurement(
