@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test bench cutest docs notebooks clean
+.PHONY: demo test bench everyday cutest docs notebooks clean
 
 demo: $(VENV)/has-core
 	$(BIN)/python -m bench.demo
@@ -18,6 +18,10 @@ test: $(VENV)/has-test
 bench: $(VENV)/has-bench
 	$(BIN)/python -m bench --dtype float64
 	$(BIN)/python -m bench --dtype float32
+
+everyday: $(VENV)/has-bench
+	$(BIN)/python -m bench.grid
+	$(BIN)/python -m bench.applications --half all
 
 cutest: $(VENV)/has-bench
 	$(BIN)/python -m bench.cutest unconstrained --solvers jaxqn-bfgs jaxqn-lbfgs optax-lbfgs optimistix-bfgs

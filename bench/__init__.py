@@ -1,5 +1,5 @@
 """Benchmarks of jaxqn beside its peers.
 
-``python -m bench`` measures speed, ``python -m bench.cutest`` measures robustness, and
-``python -m bench.chart`` redraws the chart from saved results.
+``python -m bench`` measures speed, and ``python -m bench.chart`` redraws the chart from its saved
+results. ``bench.grid``, ``bench.applications`` and ``bench.cutest`` measure robustness.
 """

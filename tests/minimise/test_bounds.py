@@ -63,3 +63,35 @@ def test_bounds_as_a_prefix_of_a_tree(method):
     x = jaxqn.minimize(f, x0, method=method, bounds=(None, upper)).x
     assert np.all(x["a"][0] == 0.1) and x["a"][1] == np.float32(0.1)
     np.testing.assert_allclose([*x["b"].ravel(), x["c"]], [1, 3, 1, 3, 3], rtol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_bound_at_the_edge_of_the_domain(method, dtype):
+    i = np.arange(10)
+    A = np.exp(-((i[:, None] - i) ** 2) / 4).astype(dtype)
+    functions = [
+        lambda x: jnp.sum(jnp.sqrt(x)),
+        lambda x: jnp.sqrt(x[0]) + jnp.sum((x[1:] - 2) ** 2),
+        lambda x: jnp.sum(x - (2 + 4 * (i % 2)).astype(dtype) * jnp.sqrt(x)),
+        lambda x: 10 * jnp.sum((A @ x - 100 * A[0]) ** 2) + x @ jnp.log(x),
+    ]
+
+    @jax.jit
+    def run(index, x0, upper):
+        def f(x):
+            return jax.lax.switch(index, functions, x)
+
+        return jaxqn.minimize(f, x0, method=method, bounds=(0, upper))
+
+    def solve(index, start, upper=np.inf):
+        result = run(index, np.full(10, start, dtype), np.full(10, upper, dtype))
+        assert result.success, result
+        return result
+
+    result = solve(0, 1, 10)
+    assert np.all(result.x == 0) and result.nfev < 20 and np.all(result.jac == np.inf)
+    for upper in (np.inf, np.where(i == 0, 0, np.inf)):
+        np.testing.assert_allclose(solve(1, 1, upper).x, np.where(i == 0, 0, 2), rtol=1e-4)
+    np.testing.assert_allclose(solve(2, 0).x, 1 + 8 * (i % 2), rtol=1e-3)
+    for start in (0, 1):
+        assert solve(3, start).fun == pytest.approx(457.0286, abs=2e-3)

@@ -6,6 +6,7 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from problems import UNLIKE_UNITS, stacked
 
 import jaxqn
 from jaxqn.optax import bfgs, lbfgs, scale_by_bfgs, scale_by_lbfgs, ssbroyden
@@ -226,3 +227,23 @@ def test_the_dense_size_guard(make):
     with pytest.raises(ValueError, match=r"GB.*jaxqn\.optax\.lbfgs"):
         make().init(x)
     assert jax.eval_shape(make(dense_limit=x.size).init, x).curvature["H"].shape == 2 * x.shape
+
+
+@pytest.mark.parametrize(
+    ("make", "dtype"), [(lbfgs, "float64"), (lbfgs, "float32"), (bfgs, "float32")]
+)
+def test_no_parameter_is_frozen(make, dtype):
+    functions, cases = stacked(UNLIKE_UNITS, dtype)
+
+    @jax.jit
+    def fit(index, x0):
+        return train(make(), lambda x: jax.lax.switch(index, functions, x), x0, 100)[0]
+
+    for name, index, x0, is_right in cases:
+        assert is_right(fit(index, x0)), (name, x0)
+
+
+def test_lbfgs_learns_more_units_than_it_has_pairs():
+    k = np.logspace(0, 4, 15)
+    x, _ = train(lbfgs(memory_size=5), lambda x: jnp.sum((k * x - 1) ** 2), np.zeros(15), 200)
+    assert_allclose(k * x, 1, rtol=1e-6)

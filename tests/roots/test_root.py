@@ -237,3 +237,9 @@ def test_a_changed_derivative_rule_is_noticed():
 def test_mistakes_are_named(g, options, error, words):
     with pytest.raises(error, match=words):
         jaxqn.root(g, START, **options)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_start_where_the_jacobian_is_infinite(dtype):
+    result = jaxqn.root(lambda x: jnp.sqrt(x) - 2, np.zeros((), dtype))
+    assert result.success and result.x == pytest.approx(4)
