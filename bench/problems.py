@@ -115,6 +115,40 @@ def logistic_fits(count, n=32):
     return Problem(f"{count:,} logistic fits", _logistic_loss, x0, (features, signs), maxiter=1000)
 
 
+def _process_likelihood(log_parameters, times, values):
+    length, signal, noise = jnp.exp(log_parameters)
+    kernel = signal**2 * jnp.exp(-0.5 * ((times[:, None] - times) / length) ** 2)
+    factor = jnp.linalg.cholesky(kernel + noise**2 * jnp.eye(times.size))
+    whitened = jax.scipy.linalg.solve_triangular(factor, values, lower=True)
+    prior = 0.5 * log_parameters @ log_parameters
+    return 0.5 * whitened @ whitened + jnp.sum(jnp.log(jnp.diagonal(factor))) + prior
+
+
+def process_fits(count):
+    """The three hyperparameters of Gaussian processes on 16 points: f factorises a matrix."""
+    rng = np.random.default_rng(0)
+    times = rng.uniform(0, 8, (count, 16))
+    values = np.sin(times + rng.uniform(0, 6, (count, 1))) + 0.3 * rng.standard_normal(times.shape)
+    name, x0 = f"{count:,} Gaussian processes", np.zeros((count, 3))
+    return Problem(name, _process_likelihood, x0, (times, values), maxiter=500)
+
+
+def _softmax_loss(weights, features, one_hot):
+    logits = features @ weights.reshape(features.shape[1], -1)
+    return -jnp.sum(one_hot * jax.nn.log_softmax(logits)) + 0.5 * weights @ weights
+
+
+def softmax_fits(count):
+    """Ridge softmax regressions of 64 samples, 6 features and 4 classes: f multiplies matrices."""
+    rng = np.random.default_rng(0)
+    features = rng.standard_normal((count, 64, 6))
+    logits = features @ rng.standard_normal((count, 6, 4)) + rng.gumbel(size=(count, 64, 4))
+    data = (features, np.eye(4)[logits.argmax(axis=2)])
+    return Problem(
+        f"{count:,} softmax fits", _softmax_loss, np.zeros((count, 24)), data, maxiter=500
+    )
+
+
 def breast_cancer():
     """Ridge logistic regression on scikit-learn's breast-cancer set, standardised."""
     from sklearn.datasets import load_breast_cancer
@@ -202,6 +236,11 @@ def digits_network(seed):
     data = (images[:500] / 16, np.eye(10)[labels[:500]])
     loss = partial(_classifier_loss, _DIGITS_WIDTHS)
     return Problem(f"digits network, seed {seed}", loss, _network_start(_DIGITS_WIDTHS, seed), data)
+
+
+def library_batches(settings):
+    """Two batches whose f calls a library, so that XLA cannot fuse a solve into one kernel."""
+    return [process_fits(settings.size(512, 16)), softmax_fits(settings.size(1024, 16))]
 
 
 def batches(settings):

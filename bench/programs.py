@@ -1,19 +1,33 @@
 """Turn a solver and a problem into the program that a user would write.
 
-=========== ====================================================
-``jit``     one problem under ``jit``
-``vmap``    a batch under ``jit(vmap(...))``
-``lax.map`` a batch under ``jit(lax.map(...))``
-``sharded`` as ``vmap``, with the batch spread over all devices
-``1 core``  as ``sharded``, over the first device alone
-``Python``  plain calls, one for each problem
-=========== ====================================================
+============ ====================================================
+``jit``      one problem under ``jit``
+``vmap``     a batch under ``jit(vmap(...))``
+``lockstep`` as ``vmap``, on jaxqn's schedule for accelerators
+``lax.map``  a batch under ``jit(lax.map(...))``
+``sharded``  as ``vmap``, with the batch spread over all devices
+``1 core``   as ``sharded``, over the first device alone
+``Python``   plain calls, one for each problem
+============ ====================================================
 """
+
+import contextlib
+from unittest import mock
 
 import jax
 import numpy as np
 
 from bench import timing
+from jaxqn._boundary import batching
+
+
+@contextlib.contextmanager
+def _as_on_an_accelerator():
+    """Give the CPU the batching rule of other platforms, and keep no program traced either way."""
+    jax.clear_caches()
+    with mock.patch.object(batching, "_on_cpu", batching._in_lockstep):
+        yield
+    jax.clear_caches()
 
 
 class Compiled:
@@ -38,9 +52,10 @@ class Compiled:
             mesh = jax.make_mesh((len(devices),), ("batch",), devices=devices)
             x0, args = jax.device_put((x0, args), jax.NamedSharding(mesh, jax.P("batch")))
         self._inputs = (x0, args, bounds)
-        self.executable, self.compile_seconds = timing.timed(
-            lambda: jax.jit(program).lower(*self._inputs, self._on_device(tol)).compile()
-        )
+        with _as_on_an_accelerator() if schedule == "lockstep" else contextlib.nullcontext():
+            self.executable, self.compile_seconds = timing.timed(
+                lambda: jax.jit(program).lower(*self._inputs, self._on_device(tol)).compile()
+            )
 
     def _on_device(self, tol):
         return None if tol is None else jax.device_put(np.asarray(tol, self._inputs[0].dtype))

@@ -4,6 +4,7 @@ from bench.sections import calls, iterations, scaling, sharded, solves, training
 
 SECTIONS = {
     "batches": solves.batches,
+    "library": solves.library,
     "single": solves.single,
     "dense": iterations.dense,
     "lbfgs": iterations.lbfgs,

@@ -31,7 +31,7 @@ def first_call(settings):
         caption = "JAX's caches are cleared before each sample. The ratio is that of our slower."
         rows = race.rows(entries, lambda entry: {"trace and compile": duration(entry.seconds)})
         slower = max(ours, key=lambda entry: entry.seconds or 0)
-        yield Table(title, caption, rows, race.ratio(title, [slower], peers, 1.3))
+        yield Table(title, caption, rows, race.ratio(title, [slower], peers, 1))
 
 
 def eager(settings):

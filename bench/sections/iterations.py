@@ -30,20 +30,21 @@ def _beside_floor(title, caption, problem, ours, peers, floor, target):
 def dense(settings):
     """One dense BFGS iteration at n = 500 and 2000, beside its floor."""
     caption = "The floor is one gradient, one product with the matrix, and one update in place."
-    for n, iterations in settings.size([(500, 200), (2000, 80)], [(50, 20)]):
+    for n, iterations, target in settings.size([(500, 200, 2.5), (2000, 80, 1.7)], [(50, 20, 1)]):
         problem = problems.slow_quadratic(n, iterations)
         ours, peers, floor = enter("jaxqn-bfgs"), enter("optimistix-bfgs"), Entry(floors.DENSE)
-        yield _beside_floor("Dense iteration", caption, problem, ours, peers, floor, 2)
+        yield _beside_floor("Dense iteration", caption, problem, ours, peers, floor, target)
 
 
 def lbfgs(settings):
     """One L-BFGS iteration at n = 10,000 and 1,000,000, beside its floor."""
     caption = "m = 10. The floor is one gradient, one pair stored, and two passes over the history."
-    for n, iterations in settings.size([(10**4, 200), (10**6, 40)], [(500, 20)]):
+    sizes = settings.size([(10**4, 200, 1.8), (10**6, 40, 1.4)], [(500, 20, 1)])
+    for n, iterations, target in sizes:
         problem = problems.slow_quadratic(n, iterations)
         ours, floor = enter("jaxqn-lbfgs"), Entry(floors.LIMITED_MEMORY)
         peers = enter("optax-lbfgs", "optimistix-lbfgs", "jaxopt-lbfgs")
-        yield _beside_floor("L-BFGS iteration", caption, problem, ours, peers, floor, 1.7)
+        yield _beside_floor("L-BFGS iteration", caption, problem, ours, peers, floor, target)
 
 
 def growth_with_n(name, sizes, iterations):

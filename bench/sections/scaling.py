@@ -54,11 +54,12 @@ def memory(settings):
 
     def peak(solve, problem):
         x0, args, _ = problem.arrays()
-        return sum(_bytes(jax.jit(solve).lower(x0, args).compile())) / x0.dtype.itemsize
+        held = sum(_bytes(jax.jit(solve).lower(x0, args).compile()))
+        return (held - sum(a.nbytes for a in (x0, *args))) / x0.dtype.itemsize
 
     rows = []
     for method, n, power, target in [
-        ("bfgs", settings.size(2000, 100), 2, 3),
+        ("bfgs", settings.size(2000, 100), 2, 1.5),
         ("lbfgs", settings.size(10**6, 1000), 1, 2 * MEMORY + 12),
     ]:
         problem = problems.slow_quadratic(n, 100)
@@ -74,7 +75,7 @@ def memory(settings):
                 "target": f"{target} {unit}",
             }
         )
-    caption = "Numbers held by the compiled solve: inputs (2 n), results and working memory."
+    caption = "Numbers held by the compiled solve: results and working memory, beside inputs."
     yield Table("Peak memory", caption, rows)
 
 

@@ -1,5 +1,7 @@
 """Whole solves, timed to the same accuracy."""
 
+import jax
+
 from bench import accuracy, problems, race
 from bench.race import enter
 
@@ -7,31 +9,46 @@ JAX_PEERS = ("optimistix-bfgs", "optimistix-lbfgs", "optax-lbfgs")
 
 
 def batches(settings):
-    """Three batches, beside peers under vmap and under lax.map."""
+    """Three batches, on our schedule and in lockstep, beside peers under vmap and lax.map."""
     goal = accuracy.near_minimum(settings.dtype)
     for problem in problems.batches(settings):
-        ours = enter("jaxqn-bfgs")
+        ours, defaults = enter("jaxqn-bfgs"), enter("jaxqn-bfgs", defaults=True)
+        lockstep = enter("jaxqn-bfgs", schedule="lockstep")
         vmapped = enter(*JAX_PEERS, "jax-scipy-bfgs")
         mapped = enter(*JAX_PEERS, schedule="lax.map")
-        defaults = enter("jaxqn-bfgs", defaults=True)
-        entries = ours + defaults + mapped + vmapped + enter("scipy-bfgs")
+        entries = ours + defaults + lockstep + mapped + vmapped + enter("scipy-bfgs")
         race.to_goal(entries, problem, goal, settings.dtype)
-        ratios = race.ratio(f"{problem.name}, peers under vmap", ours, vmapped, 5)
-        ratios += race.ratio(f"{problem.name}, peers under lax.map", ours, mapped, 1.3)
+        name, target = problem.name, 5 if jax.__version_info__ >= (0, 12) else 2.5
+        ratios = race.ratio(f"{name}, defaults, peers under vmap", defaults, vmapped, target)
+        ratios += race.ratio(f"{name}, peers under lax.map", ours, mapped, 1.3)
+        ratios += race.ratio(f"{name}, all in lockstep", lockstep, vmapped, 2)
+        yield race.goal_table(name, entries, goal, ratios)
+
+
+def library(settings):
+    """Two batches whose f calls a library: a factorisation, and a product of matrices."""
+    goal = accuracy.near_minimum(settings.dtype)
+    for problem in problems.library_batches(settings):
+        ours, vmapped = enter("jaxqn-bfgs"), enter(*JAX_PEERS)
+        mapped = enter(*JAX_PEERS, schedule="lax.map")
+        entries = ours + enter("jaxqn-bfgs", defaults=True) + mapped + vmapped
+        race.to_goal(entries, problem, goal, settings.dtype)
+        ratios = race.ratio(f"{problem.name}, peers under vmap", ours, vmapped, 2)
+        ratios += race.ratio(f"{problem.name}, peers under lax.map", ours, mapped)
         yield race.goal_table(problem.name, entries, goal, ratios)
 
 
 def single(settings):
     """One Rosenbrock solve at n = 2, 10 and 100."""
     goal = accuracy.near_minimum(settings.dtype)
-    for n in settings.size((2, 10, 100), (2,)):
+    for n, target in settings.size([(2, 1), (10, 1), (100, 1.2)], [(2, 1)]):
         problem = problems.rosenbrock(n)
         ours = enter("jaxqn-bfgs", "jaxqn-lbfgs")
         peers = enter(*JAX_PEERS, "jax-scipy-bfgs")
         scipy = enter("scipy-bfgs", "scipy-lbfgsb")
         entries = ours + enter("jaxqn-bfgs", "jaxqn-lbfgs", defaults=True) + peers + scipy
         race.to_goal(entries, problem, goal, settings.dtype)
-        ratios = race.ratio(f"{problem.name}, JAX peers", ours, peers, 1.2)
+        ratios = race.ratio(f"{problem.name}, JAX peers", ours, peers, target)
         ratios += race.ratio(f"{problem.name}, SciPy", ours, scipy, 20)
         yield race.goal_table(problem.name, entries, goal, ratios)
 

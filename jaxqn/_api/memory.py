@@ -40,12 +40,11 @@ def empty(batch: tuple[int, ...], size: int, dtype: Any) -> Memory:
 
 
 def pack(contents: Any, x: Array) -> Memory:
-    """Put a pytree of scalars, and of vectors like x, in the box."""
+    """Put a pytree of scalars, and of vectors no longer than x, in the box."""
     memory = empty((), x.size, x.dtype) | {"label": jnp.int32(_label(contents))}
     for name in _SHELVES:
-        rows = [
-            a.astype(memory[name].dtype) for a in jax.tree.leaves(contents) if _shelf(a) == name
-        ]
+        leaves = [leaf for leaf in jax.tree.leaves(contents) if _shelf(leaf) == name]
+        rows = [_resized(leaf, x.size).astype(memory[name].dtype) for leaf in leaves]
         spare = len(memory[name]) - len(rows)
         assert spare >= 0, f"Format 2 has no room for {len(rows)} {name}."
         if rows:
@@ -56,8 +55,21 @@ def pack(contents: Any, x: Array) -> Memory:
 def unpack(memory: Memory, otherwise: Any) -> Any:
     """The contents, if they were packed from a pytree like `otherwise`. If not, `otherwise`."""
     rows = {name: iter(jnp.unstack(memory[name])) for name in _SHELVES}
-    contents = jax.tree.map(lambda leaf: next(rows[_shelf(leaf)]).astype(leaf.dtype), otherwise)
+    contents = jax.tree.map(
+        lambda leaf: _resized(next(rows[_shelf(leaf)]), leaf.size).astype(leaf.dtype), otherwise
+    )
     return select(memory["label"] == _label(otherwise), contents, otherwise)
+
+
+def _resized(leaf: Array, size: int) -> Array:
+    """A vector cut, or filled with zeros. Padding would spread the long one's sharding to both."""
+    if leaf.shape in ((), (size,)):
+        return leaf
+    sharding = jax.typeof(leaf).sharding
+    whole = sharding.update(spec=jax.P()) if any(sharding.spec) else None
+    return leaf.at[jnp.arange(size, dtype=np.int32)].get(
+        mode="fill", fill_value=0, out_sharding=whole
+    )
 
 
 def _shelf(leaf: Array) -> str:

@@ -200,7 +200,7 @@ def _init(
     layout: Layout, algorithm: Algorithm, unknowns: list[Any], earlier: QNState | None
 ) -> QNState:
     x = layout.flatten(unknowns)
-    it = algorithm.turn(algorithm.start(x, _learnt(earlier, x.dtype)))
+    it = algorithm.advance(algorithm.start(x, _learnt(earlier, x.dtype)), None)
     return _bare_state(layout, _vetted(it, earlier))
 
 

@@ -1,5 +1,6 @@
 """Products, norms and selections, written once so that they suit every platform."""
 
+import functools
 from typing import TypeVar
 
 import jax
@@ -7,6 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 T = TypeVar("T")
+
+# XLA's CPU maximum is not vectorised, so a long vector is first folded over itself, entry by entry.
+LONG, FOLDS = 1024, 8
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -26,7 +30,13 @@ def outer(a: Array, b: Array) -> Array:
 
 def largest(v: Array) -> Array:
     """The largest magnitude in `v`: a norm that cannot overflow."""
-    return jnp.max(jnp.abs(v))
+    v = jnp.abs(v)
+    # With several devices, v may be sharded, and its slices would have to move.
+    if v.ndim == 1 and v.size >= LONG and jax.device_count() == 1:
+        width = -(-v.size // FOLDS)
+        parts = [v[i : i + width] for i in range(0, v.size - width, width)]
+        v = once(functools.reduce(jnp.maximum, parts, v[-width:]))
+    return jnp.max(v)
 
 
 def norm(v: Array) -> Array:
@@ -61,6 +71,17 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(
         lambda a, b: a if a is b else lax.select(condition, a, b), if_true, if_false
     )
+
+
+def once(values: T) -> T:
+    """The same values, computed once. XLA otherwise repeats a cheap formula in each of its uses."""
+    if jax.__version_info__ < (0, 12):
+        # Its CPU compiler sees through a barrier, but does not repeat a square root.
+        values = jax.tree.map(
+            lambda v: jnp.sqrt(v.astype(jnp.float32)) > 0 if jnp.result_type(v) == bool else v,
+            values,
+        )
+    return lax.optimization_barrier(values)
 
 
 def row_products(rows: Array, v: Array) -> Array:

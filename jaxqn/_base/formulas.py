@@ -7,7 +7,7 @@ tiny units overflows nothing, and scaling it by a power of two changes no roundi
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._base.arrays import divide, dot, epsilon, matmul, norm, outer
+from jaxqn._base.arrays import divide, dot, epsilon, matmul, norm, once, outer
 
 
 def scaled_family(
@@ -17,14 +17,21 @@ def scaled_family(
 
     H₊ = size·[H - Hy(Hy)ᵀ/yᵀHy + φ(yᵀHy)vvᵀ] + ssᵀ/yᵀs,  v = s/yᵀs - Hy/yᵀHy
     """
-    yHy = dot(y, Hy)
-    u = divide(s, dot(y, s))
     weight = size if phi is None else size * phi
-    w = (s + weight * yHy * u) / 2 - weight * Hy
-    # Otherwise XLA computes the two vectors again for each entry of the matrix.
-    u, w, size = lax.optimization_barrier((u, w, size))
-    updated = size * H + (outer(u, w) + outer(w, u))
-    return updated if phi is None else updated + outer((weight - size) * Hy, divide(Hy, yHy))
+    u, w = bfgs_vectors(s, y, Hy, weight)
+    updated = plus_rank_two(H, size, u, w)
+    return updated if phi is None else updated + outer((weight - size) * Hy, divide(Hy, dot(y, Hy)))
+
+
+def bfgs_vectors(s: Array, y: Array, Hy: Array, size: Array | float) -> tuple[Array, Array]:
+    """u and w, such that size·H + uwᵀ + wuᵀ is the BFGS update of size·H."""
+    u = divide(s, dot(y, s))
+    return once((u, (s + size * dot(y, Hy) * u) / 2 - size * Hy))
+
+
+def plus_rank_two(H: Array, size: Array | float, u: Array, w: Array) -> Array:
+    """size·H + uwᵀ + wuᵀ."""
+    return once(size) * H + (outer(u, w) + outer(w, u))
 
 
 def bfgs_inverse(H: Array, s: Array, y: Array) -> Array:
@@ -153,8 +160,8 @@ def diagonal_update(D: Array, s: Array, y: Array) -> Array:
 
     D₊ᵢ ∝ Dᵢ/(1 + Dᵢyᵢ²/yᵀDy - (sᵢ²/Dᵢ)/sᵀD⁻¹s)
     """
-    stiff, soft = D * y * y, s / D * s
-    change = 1 + divide(stiff, jnp.sum(stiff)) - divide(soft, jnp.sum(soft))
+    yDy, sBs = dot(D * y, y), dot(s / D, s)
+    change = 1 + D * (y * divide(1, yDy)) * y - s * divide(1, sBs) / D * s
     return D / jnp.maximum(change, epsilon(D))
 
 

@@ -1,4 +1,4 @@
-"""The one `while_loop`, and those who watch it."""
+"""The loop around any algorithm, and those who watch it."""
 
 import dataclasses
 from collections.abc import Callable
@@ -38,7 +38,8 @@ class Watchers:
 def run(
     algorithm: Algorithm[It], watchers: Watchers, it: It, until: Array | None = None
 ) -> tuple[It, Row | None]:
-    """Take turns until the solve stops or `nit` reaches `until`. Returns `it` and the history."""
+    """Go on until the solve stops or `nit` reaches `until`. Returns `it` and the history."""
+    notified = watchers.callback is not None or watchers.progress is not None
 
     def row(it: It) -> Row:
         x = it.point.x if watchers.record_x else None
@@ -57,11 +58,11 @@ def run(
         unfinished = it.status == Status.RUNNING.value
         return unfinished if until is None else unfinished & (it.nit < until)
 
-    def turn(carry: tuple[It, Row | None]) -> tuple[It, Row | None]:
+    def advance(carry: tuple[It, Row | None]) -> tuple[It, Row | None]:
         before, history = carry
-        it = algorithm.turn(before)
+        it = algorithm.advance(before, before.nit + 1 if notified or watchers.rows else until)
         stepped = it.nit > before.nit
-        if watchers.callback is not None or watchers.progress is not None:
+        if notified:
             it = it._replace(status=lax.cond(stepped, notify, lambda it: it.status, it))
         if history is not None:
             new = stepped | (before.nfev == 0)
@@ -73,7 +74,7 @@ def run(
         if watchers.rows
         else None
     )
-    it, history = lax.while_loop(running, turn, (it, blank))
+    it, history = lax.while_loop(running, advance, (it, blank))
     # Padding repeats the last iterate, since NaN would trip jax_debug_nans.
     unused = jnp.arange(watchers.rows, dtype=jnp.int32) > it.nit
 

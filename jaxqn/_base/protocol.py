@@ -47,7 +47,7 @@ class Iterate(Protocol):
         """The model to report and to resume from."""
 
     def memory(self) -> dict[str, Any]:
-        """The other fields that a next step needs: scalars, and vectors like x."""
+        """The other fields that a next step needs: scalars, and vectors no longer than x."""
 
     def _replace(self, **fields: Any) -> Self: ...
 
@@ -67,8 +67,8 @@ class Algorithm(Protocol[It]):
     def start(self, x: Array, earlier: Learnt | None) -> It:
         """The iterate before the first evaluation."""
 
-    def turn(self, it: It) -> It:
-        """The iterate after one more evaluation."""
+    def advance(self, it: It, until: Array | None) -> It:
+        """The iterate after the start, or after more evaluations that take `nit` up to `until`."""
 
     def summary(self, it: It) -> tuple[Array, Array]:
         """The value and the gradient's norm, for a history or a progress bar."""

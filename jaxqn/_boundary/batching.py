@@ -13,6 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
 from jaxqn._boundary.jaxpr import fusion
 
@@ -50,12 +52,14 @@ def with_batching_rule(solve: Function) -> Function:
 
 
 def _schedule(solve_one: Function, own: list[Array], shared: list[Array]) -> Any:
-    def in_lockstep(own: list[Array], shared: list[Array]) -> Any:
-        return jax.vmap(solve_one, (0, None))(own, shared)
+    in_lockstep, on_cpu = (functools.partial(run, solve_one) for run in (_in_lockstep, _on_cpu))
 
     def on_each_device(own: list[Array], shared: list[Array]) -> Any:
-        on_cpu = functools.partial(_on_cpu, solve_one)
         return lax.platform_dependent(own, shared, cpu=on_cpu, default=in_lockstep)
+
+    def unless_sharded(own: list[Array], shared: list[Array]) -> Any:
+        # `in_shardings` do not show in a trace, and a loop over a sharded batch would gather it.
+        return lax.cond(_on_one_device.bind(), on_cpu, in_lockstep, own, shared)
 
     mesh, axes = _batch_axes(own)
     if axes:
@@ -68,9 +72,20 @@ def _schedule(solve_one: Function, own: list[Array], shared: list[Array]) -> Any
             check_vma=False,
         )(own, shared)
     if jax.device_count() > 1 and not jax.sharding.get_abstract_mesh().manual_axes:
-        # The batch may be sharded all the same, and a loop over it would then gather it.
-        return in_lockstep(own, shared)
+        return lax.platform_dependent(own, shared, cpu=unless_sharded, default=in_lockstep)
     return on_each_device(own, shared)
+
+
+def _lower_on_one_device(context: mlir.LoweringRuleContext) -> Any:
+    alone = getattr(context.module_context.axis_context, "num_devices", None) == 1
+    return mlir.lower_fun(lambda: np.bool_(alone), multiple_results=False)(context)
+
+
+# Whether the program runs on one device. It is a constant once lowered, so XLA keeps one branch.
+_on_one_device = Primitive("jaxqn_on_one_device")
+_on_one_device.def_impl(lambda: np.False_)
+_on_one_device.def_abstract_eval(lambda: jax.typeof(np.False_))
+mlir.register_lowering(_on_one_device, _lower_on_one_device)
 
 
 def _batch_axes(own: list[Array]) -> tuple[Any, tuple[str, ...]]:
@@ -85,6 +100,10 @@ def _batch_axes(own: list[Array]) -> tuple[Any, tuple[str, ...]]:
         if devices > 1 and len(own[0]) and len(own[0]) % devices == 0:
             return mesh, mesh.auto_axes
     return None, ()
+
+
+def _in_lockstep(solve_one: Function, own: list[Array], shared: list[Array]) -> Any:
+    return jax.vmap(solve_one, (0, None))(own, shared)
 
 
 def _on_cpu(solve_one: Function, own: list[Array], shared: list[Array]) -> Any:

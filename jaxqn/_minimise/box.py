@@ -61,11 +61,9 @@ class Unconstrained:
         """The change in gradient, less the entries that stayed on a bound."""
         return y
 
-    def direction(
-        self, x: Array, grad: Array, reach: Array, descend: Callable[[Array], Array]
-    ) -> Array:
-        """A feasible descent direction, from a map of gradients to descent directions."""
-        return descend(grad)
+    def steer(self, x: Array, grad: Array, reach: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """The gradient for the model to descend, and the map that makes its step feasible."""
+        return grad, lambda d: d
 
     def pin(self, x: Array, grad: Array) -> tuple[Array, Array | None]:
         """x with its active entries taken from their bounds, and the mask of the free ones."""
@@ -137,15 +135,16 @@ class Box(Unconstrained):
         # free entries need, rather than a block of the full inverse.
         return jnp.where((s == 0) & jnp.logical_or(*self._rests(x)), 0, y)
 
-    def direction(
-        self, x: Array, grad: Array, reach: Array, descend: Callable[[Array], Array]
-    ) -> Array:
+    def steer(self, x: Array, grad: Array, reach: Array) -> tuple[Array, Callable[[Array], Array]]:
         gap = jnp.where(grad > 0, self.lower, self.upper) - x
         active = (grad != 0) & (jnp.abs(gap) <= NEAR * reach)
-        d = descend(jnp.where(active, 0, grad))
-        # Overshooting lets the clip put an entry exactly on its bound, whatever the rounding.
-        d = jnp.where(active, 2 * gap, d)
-        return jnp.where(self._blocks(x, d), 0, d)
+
+        def feasible(d: Array) -> Array:
+            # Overshooting lets the clip put an entry exactly on its bound, whatever the rounding.
+            d = jnp.where(active, 2 * gap, d)
+            return jnp.where(self._blocks(x, d), 0, d)
+
+        return jnp.where(active, 0, grad), feasible
 
     def pin(self, x: Array, grad: Array) -> tuple[Array, Array]:
         on_lower, on_upper = self._rests(x)

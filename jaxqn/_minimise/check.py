@@ -8,7 +8,7 @@ pairs go to the model, so that a check leaves `hess_inv` no worse.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.arrays import divide, dot, epsilon, filled_like, select
+from jaxqn._base.arrays import divide, dot, epsilon, filled_like, once, select
 from jaxqn._base.status import Status, first_that_holds
 from jaxqn._minimise import probes, stopping, units
 from jaxqn._minimise.iterate import Check, Iterate, Lesson, Phase
@@ -67,10 +67,11 @@ def after_stiffness_probe(
     stiffness, pending, settled = probes.measure_stiffness(
         site, it.stiffness, pending, check.energy, probe
     )
+    settled = once(settled)
     now = stopping.levels(it.point, jnp.where(site.free, stiffness, 0), it.monitor, site.eps)
     gain = units.gain_of_all_entries(grad, stiffness)
     unforeseen = (gain > now.tolerance) & (gain > LATITUDE * check.promise)
-    missed = settled & jnp.where(check.failures > 0, gain > now.excusable, unforeseen)
+    missed = once(settled & jnp.where(check.failures > 0, gain > now.excusable, unforeseen))
     lost = ~settled & (check.probes + 1 >= MAX_PROBES)
     resumed = missed | lost
     restart = resumed | (settled & (check.promise == 0))
@@ -102,7 +103,7 @@ def after_newton_probe(
     check, (point, s, y, ys, slope) = it.check, probe
     quadratic = units.is_quadratic(it.point.fun - point.fun, slope, ys, now.noise)
     stretch = probes.stretch(ys, check.energy, quadratic)
-    usable, concave = (stretch == 1) & (ys > 0), (stretch == 1) & (ys < 0)
+    usable, concave = once(((stretch == 1) & (ys > 0), (stretch == 1) & (ys < 0)))
     downhill = jnp.where(slope > 0, -s, s)
     s, y, ys = (select(usable, v, filled_like(v, 0)) for v in (s, y, ys))
     slope = dot(it.residual, s)
@@ -112,7 +113,7 @@ def after_newton_probe(
     rest = units.gain_of_all_entries(residual, it.stiffness)
     # A gain that is worth going for need only be known to the dtype's precision.
     enough = now.target / LATITUDE + jnp.where(gain > now.tolerance, epsilon(gain) * gain, 0)
-    solved = usable & (units.gain_of_one_entry(residual, it.stiffness) <= enough)
+    solved = once(usable & (units.gain_of_one_entry(residual, it.stiffness) <= enough))
     over = solved | concave | (check.probes + 1 >= MAX_PROBES)
     gain = jnp.where(over, gain + rest, gain)
 
@@ -124,7 +125,7 @@ def after_newton_probe(
     )
     excused = gain <= jnp.where(repeated, now.excusable, now.tolerance + it.line.noise - now.noise)
     credible = check.failures >= check.rescues // RESCUES
-    arrived = credible & ((solved & (gain <= now.tolerance)) | (in_vain & excused))
+    arrived = once(credible & ((solved & (gain <= now.tolerance)) | (in_vain & excused)))
     it = it._replace(
         status=first_that_holds((arrived, Status.PRECISION_LIMIT)),
         phase=_next(over, it.phase),
@@ -138,14 +139,11 @@ def after_newton_probe(
     return it, Lesson.none(s)._replace(pair=pair, resumed=over, stretch=stretch)
 
 
-def next_probe(it: Iterate, site: Site, lesson: Lesson, d: Array) -> Array:
-    """The next probe of a check, given the model's step d for the residual."""
+def next_newton_probe(it: Iterate, site: Site, lesson: Lesson, d: Array) -> Array:
+    """The next probe of the Newton step, given the model's step d for the residual."""
     energy, pair = it.check.energy, lesson.pair
-    newton = probes.newton_probe(site, it.stiffness, energy, it.residual, d, pair.s, pair.y)
-    newton = jnp.where(lesson.stretch == 1, newton, lesson.stretch * it.direction)
-    return jnp.where(
-        it.is_in(Phase.NEWTON), newton, probes.stiffness_probe(site, it.stiffness, energy)
-    )
+    move = probes.newton_probe(site, it.stiffness, energy, it.residual, d, pair.s, pair.y)
+    return jnp.where(lesson.stretch == 1, move, lesson.stretch * it.direction)
 
 
 def _next(resumed: Array, otherwise: Array) -> Array:

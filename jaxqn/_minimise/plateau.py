@@ -7,7 +7,7 @@ divided by ten, again and again, until f notices. If it falls, the solve goes on
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.arrays import filled_like, select
+from jaxqn._base.arrays import filled_like, once, select
 from jaxqn._base.status import Status
 from jaxqn._minimise import probes, units
 from jaxqn._minimise.iterate import Iterate, Lesson, Phase
@@ -27,7 +27,7 @@ def look(it: Iterate, site: Site, levels: Levels, now: Array) -> Iterate:
         phase=jnp.int32(Phase.PLATEAU),
         check=it.check._replace(probes=jnp.int32(0), verdict=it.status),
     )
-    return select(now & jnp.any(move != 0) & (it.nit > 0), looking.probing(move), it)
+    return select(once(now & jnp.any(move != 0) & (it.nit > 0)), looking.probing(move), it)
 
 
 def after_probe(it: Iterate, site: Site, levels: Levels, probe: Probe) -> tuple[Iterate, Lesson]:

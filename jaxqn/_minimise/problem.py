@@ -12,6 +12,7 @@ from jaxqn._minimise import stopping, units
 from jaxqn._minimise.box import Unconstrained
 from jaxqn._minimise.iterate import Iterate
 from jaxqn._minimise.probes import Site
+from jaxqn._minimise.step import Footing
 
 
 @pytree
@@ -34,6 +35,12 @@ class Problem:
     def is_stationary(self, point: Point) -> Array:
         """Whether `gtol` is met or, without one, the projected gradient is zero."""
         return self.limits.small_gradient(largest(self.projected(point)))
+
+    def footing(self, it: Iterate) -> Footing:
+        """How finely the iterate is resolved, with the noise that was measured in f."""
+        x, fun, *_ = it.point
+        footing = Footing.at(x, fun, self.projected(it.point), it.scale, self.eps)
+        return footing._replace(noise=footing.noise + it.monitor.noise)
 
     def has_budget(self, it: Iterate) -> Array:
         """Whether one more evaluation, and one more step, are allowed."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.arrays import divide, dot, largest
+from jaxqn._base.arrays import divide, dot, largest, once
 from jaxqn._base.protocol import Point
 from jaxqn._minimise import units
 from jaxqn._models.base import Model, Secant
@@ -30,6 +30,25 @@ class Stride(NamedTuple):
         return Stride(jnp.where(decrease > noise, decrease, 0), length)
 
 
+class Footing(NamedTuple):
+    """How finely a point is resolved."""
+
+    rounding: Array  # how much the last digits of x change f, to first order
+    noise: Array  # how much rounding, of f and of x, a search allows for
+    floor: Array  # an entry below this share of its scale need only be accurate beside the rest
+
+    @staticmethod
+    def at(x: Array, fun: Array, grad: Array, scale: Array, eps: float) -> "Footing":
+        leverage, size = jnp.sum(jnp.abs(grad * x)), largest(x / scale)
+        # The root matters only for 16-bit floats.
+        noise = min(ROUNDINGS * eps, eps**0.5) * (jnp.abs(fun) + leverage)
+        return Footing(eps * leverage, noise, jnp.maximum(eps**0.25 * size, eps))
+
+    def finest(self, x: Array, scale: Array) -> Array:
+        """The size beside which a move of each entry counts in digits."""
+        return jnp.maximum(jnp.abs(x), self.floor * scale)
+
+
 class Aim(NamedTuple):
     """A search that is about to begin."""
 
@@ -44,8 +63,9 @@ def aim(
     point: Point,
     d: Array,
     *,
-    reach: Array,
-    noise: Array,
+    scale: Array,
+    eps: float,
+    footing: Footing,
     last: Stride,
     fresh: Array,
     trusted: Array | bool,
@@ -53,7 +73,8 @@ def aim(
 ) -> Aim:
     """Begin a search along d. The first trial is cautious, unless d is `trusted` as it is."""
     d, slope = descent(point.grad, d)
-    length = largest(d / reach)
+    length = largest(d / units.reach(point.x, scale))
+    digits = largest(d / footing.finest(point.x, scale))
     # A parabola that repeats the last decrease. The extra per cent lets the guess pass 1 once
     # convergence is superlinear.
     alpha = jnp.where(last.decrease > 0, 2.02 * divide(last.decrease, -slope), jnp.inf)
@@ -62,16 +83,12 @@ def aim(
         alpha = jnp.minimum(alpha, longest(length, last.length))
     alpha = search.first_trial(jnp.where(trusted, 1, alpha))
     limit = None if max_step is None else divide(max_step, largest(d))
-    return Aim(d, length, begin(point.fun, slope, alpha, noise, jnp.zeros_like(alpha), limit))
-
-
-def noise(x: Array, fun: Array, grad: Array, eps: float) -> Array:
-    """How much rounding, of f and of x, may change f. The root matters only for 16-bit floats."""
-    return min(ROUNDINGS * eps, eps**0.5) * (jnp.abs(fun) + jnp.sum(jnp.abs(grad * x)))
+    return Aim(d, length, begin(point.fun, slope, alpha, footing.noise, divide(eps, digits), limit))
 
 
 def descent(grad: Array, d: Array) -> tuple[Array, Array]:
     """d and its slope. Both are zero, which fails a search, if d overflowed or points uphill."""
+    d = once(d)
     slope = dot(grad, d)
     descends = (slope < 0) & (slope > -jnp.inf)
     return jnp.where(descends, d, 0), jnp.where(descends, slope, 0)
@@ -82,16 +99,17 @@ def longest(length: Array, last_length: Array) -> Array:
     return divide(jnp.maximum(1, STEP_GROWTH * last_length), length)
 
 
-def resolved(line: Line, x: Array, d: Array, scale: Array, eps: float) -> Line:
-    """The search, told which differences of α do not move x. A first trial need not know."""
-    return line._replace(resolution=divide(eps, units.digits(d, x, scale, eps)))
-
-
 def secant(
-    model: Model, s: Array, y: Array, sBs: Array, Bs: Array | None, taken: Array, fresh: Array
+    model: Model,
+    s: Array,
+    y: Array,
+    ys: Array,
+    sBs: Array,
+    Bs: Array | None,
+    taken: Array,
+    fresh: Array,
 ) -> Secant:
     """The pair of a step, if it was `taken`. Given Bs, y moves towards it to make yᵀs positive."""
-    ys = dot(y, s)
     if not model.definite:
         return Secant(s, y, ys, sBs, taken, fresh)
     if Bs is not None:

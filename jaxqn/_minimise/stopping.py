@@ -66,6 +66,13 @@ class Monitor(NamedTuple):
         zero = jnp.zeros_like(fun)
         return Monitor(fun, extent, zero, fun, jnp.full_like(fun, jnp.inf), jnp.int32(0))
 
+    def unit(self, fun: Array) -> Array:
+        """The unit of f where its minimum is zero, and nothing becomes small beside f itself.
+
+        Its fall serves, but only up to 1, since the fall from a wild start says nothing.
+        """
+        return jnp.minimum(jnp.abs(self.start - fun), 1)
+
     def after_step(self, fun: Array) -> "Monitor":
         lower = self.lowest_fun - fun > 4 * epsilon(fun) * jnp.abs(fun)
         return self._replace(
@@ -115,12 +122,8 @@ class Levels(NamedTuple):
 
 
 def levels(point: Point, stiffness: Array, monitor: Monitor, eps: float) -> Levels:
-    """The levels at a point.
-
-    If the minimum is zero, nothing becomes small beside f. Its fall then serves as the unit, but
-    only up to 1, since the fall from a wild start says nothing.
-    """
-    size, unit = jnp.abs(point.fun), jnp.minimum(jnp.abs(monitor.start - point.fun), 1)
+    """The levels at a point."""
+    size, unit = jnp.abs(point.fun), monitor.unit(point.fun)
     last_digit = eps * point.x
     rounding = dot(last_digit, stiffness * last_digit) / 4
     return Levels(

@@ -48,12 +48,6 @@ def reach(x: Array, scale: Array) -> Array:
     return jnp.maximum(jnp.abs(x), scale)
 
 
-def digits(d: Array, x: Array, scale: Array, eps: float) -> Array:
-    """The largest entry of d relative to x. One near zero need only be accurate beside the rest."""
-    floor = jnp.maximum(eps**0.25 * largest(x / scale), eps)
-    return largest(d / jnp.maximum(jnp.abs(x), floor * scale))
-
-
 def least_stiffness(y: Array, ys: Array) -> Array:
     """What any pair proves of a convex f: yᵢ² ≤ Bᵢᵢ·yᵀs, by Cauchy and Schwarz."""
     return jnp.where(ys > 0, y * divide(y, ys), 0)

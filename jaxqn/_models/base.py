@@ -12,6 +12,9 @@ from jaxqn._search.wolfe import Wolfe
 
 C = TypeVar("C", bound=Curvature)
 
+# From this many unknowns, the time of an iteration goes to passes over the model.
+LARGE = 256
+
 
 class Secant(NamedTuple):
     """A step and what it showed. Unless `usable`, an update must not learn from it."""
@@ -30,7 +33,7 @@ class Model(abc.ABC, Generic[C]):
     dense: ClassVar[bool] = True  # stores n² numbers
     definite: ClassVar[bool] = True  # can only use pairs with yᵀs > 0
     self_starting: ClassVar[bool] = False  # `init` needs no `restart` to give a first direction
-    exact: ClassVar[bool] = False  # its step's length can be trusted, however long
+    exact: ClassVar[bool] = False  # computed from x, not learnt, so its step is always trusted
     refuses: ClassVar[tuple[str, ...]] = ()  # the options that it cannot honour
     default_search: ClassVar[LineSearch] = Wolfe(1e-4, 0.9)
 
@@ -49,6 +52,20 @@ class Model(abc.ABC, Generic[C]):
     @abc.abstractmethod
     def direction(self, curvature: C, grad: Array) -> Array:
         """The model's step, such as -Hg."""
+
+    def product(self, curvature: C, grad: Array) -> Array | None:
+        """The product with a gradient that `advance` can reuse, if that is worth a pass."""
+        return None
+
+    def advance(
+        self, curvature: C, pair: Secant, x: Array, resize: bool, grad: Array, earlier: Array | None
+    ) -> tuple[C, Array, Array | None]:
+        """`update`, then `direction`, and then `product` if there is an `earlier` one.
+
+        That was the product with g = `grad` - y, so the product with y is a difference.
+        """
+        curvature = self.update(curvature, pair, x, resize)
+        return curvature, self.direction(curvature, grad), None
 
     def first_trial(self, guess: Array) -> Array:
         """The step length to try first, given the one that would repeat the last decrease."""

@@ -42,7 +42,7 @@ class CholeskyBfgs(Model[Factor]):
         if resize:
             # yᵀHy is only used for a first pair, when R is diagonal.
             R = R / jnp.sqrt(enlargement(pair, jnp.sum((pair.y / jnp.diagonal(R)) ** 2)))
-        return Factor(bfgs_upper_factor(R, pair.s, pair.y))
+        return Factor(jnp.where(pair.usable, bfgs_upper_factor(R, pair.s, pair.y), curvature.R))
 
     def direction(self, curvature: Factor, grad: Array) -> Array:
         L = curvature.R.T  # column-major, as LAPACK wants it, with no copy

@@ -11,7 +11,7 @@ from jax import Array
 from jaxqn._base import formulas
 from jaxqn._base.arrays import diagonal_matrix, divide, dot, matmul
 from jaxqn._base.pytree import pytree
-from jaxqn._models.base import Model, Secant
+from jaxqn._models.base import LARGE, Model, Secant
 from jaxqn._search.wolfe import Wolfe
 
 # A model that overestimates the curvature along its own step by more than this is enlarged.
@@ -56,8 +56,11 @@ class InverseModel(Model[InverseHessian]):
         return InverseHessian(jnp.where(now, diagonal_matrix(diagonal), curvature.H))
 
     def direction(self, curvature: InverseHessian, grad: Array) -> Array:
-        # H is symmetric, and XLA's CPU product is a quarter faster from the left.
-        return -matmul(grad, curvature.H)
+        return -self.apply(curvature.H, grad)
+
+    def apply(self, H: Array, v: Array) -> Array:
+        """Hv. As H is symmetric, it is taken from the side on which XLA's CPU product is faster."""
+        return matmul(H, v) if v.size >= LARGE else matmul(v, H)
 
 
 class SecantModel(InverseModel):
@@ -71,7 +74,7 @@ class SecantModel(InverseModel):
         self, curvature: InverseHessian, pair: Secant, x: Array, resize: bool
     ) -> InverseHessian:
         H = curvature.H
-        Hy = matmul(pair.y, H)
+        Hy = self.apply(H, pair.y)
         size = enlargement(pair, dot(pair.y, Hy)) if resize else 1.0
         return InverseHessian(jnp.where(pair.usable, self.formula(H, pair, Hy, size), H))
 
@@ -83,6 +86,29 @@ class Bfgs(SecantModel):
 
     def formula(self, H: Array, pair: Secant, Hy: Array, size: Array | float) -> Array:
         return formulas.scaled_family(H, pair.s, pair.y, Hy, size)
+
+    def product(self, curvature: InverseHessian, grad: Array) -> Array | None:
+        return self.apply(curvature.H, grad) if grad.size >= LARGE else None
+
+    def advance(
+        self,
+        curvature: InverseHessian,
+        pair: Secant,
+        x: Array,
+        resize: bool,
+        grad: Array,
+        earlier: Array | None,
+    ) -> tuple[InverseHessian, Array, Array | None]:
+        """One product with H, and one update in place, whose vectors also correct that product."""
+        if earlier is None:
+            return super().advance(curvature, pair, x, resize, grad, None)
+        H, Hg = curvature.H, self.apply(curvature.H, grad)
+        Hy = Hg - earlier
+        size = enlargement(pair, dot(pair.y, Hy)) if resize else 1.0
+        u, w = formulas.bfgs_vectors(pair.s, pair.y, Hy, size)
+        H = jnp.where(pair.usable, formulas.plus_rank_two(H, size, u, w), H)
+        Hg = jnp.where(pair.usable, size * Hg + u * dot(w, grad) + w * dot(u, grad), Hg)
+        return InverseHessian(H), -Hg, Hg
 
 
 @pytree
@@ -107,5 +133,5 @@ class Custom(SecantModel):
         updated = self.rule(size * H, pair.s, pair.y)
         return jnp.where(jnp.all(jnp.isfinite(updated)), updated, H)
 
-    def direction(self, curvature: InverseHessian, grad: Array) -> Array:
-        return -matmul(curvature.H, grad)  # this H need not be symmetric
+    def apply(self, H: Array, v: Array) -> Array:
+        return matmul(H, v)  # this H need not be symmetric

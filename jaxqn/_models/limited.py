@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxqn._base.arrays import divide, dot, filled_like, matmul, row_products, select
 from jaxqn._base.formulas import diagonal_update
 from jaxqn._base.pytree import STATIC, pytree
-from jaxqn._models.base import Model, Secant
+from jaxqn._models.base import LARGE, Model, Secant
 from jaxqn._models.dense import enlargement
 
 # A generous H₀ shrinks by this at each step, as the pairs that called for it are forgotten.
@@ -109,24 +109,45 @@ class Lbfgs(Model[LimitedInverseHessian]):
     def update(
         self, curvature: LimitedInverseHessian, pair: Secant, x: Array, resize: bool
     ) -> LimitedInverseHessian:
-        H = curvature
-        # The oldest pair makes way even for an unusable one: to keep it would mean reading the row
-        # that is being written, and XLA then copies the whole history.
-        s, y = (jnp.where(pair.usable, v, 0) for v in (pair.s, pair.y * divide(1, pair.ys)))
-        S = lax.dynamic_update_index_in_dim(H.S, s, H.slot, 0)
-        Y = lax.dynamic_update_index_in_dim(H.Y, y, H.slot, 0)
+        H, y = _stored(curvature, pair)
+        return self._admit(H, pair, row_products(H.S, y), resize)
+
+    def product(self, curvature: LimitedInverseHessian, grad: Array) -> Array | None:
+        return row_products(curvature.S, grad) if grad.size >= max(LARGE, self.memory) else None
+
+    def advance(
+        self,
+        curvature: LimitedInverseHessian,
+        pair: Secant,
+        x: Array,
+        resize: bool,
+        grad: Array,
+        earlier: Array | None,
+    ) -> tuple[LimitedInverseHessian, Array, Array | None]:
+        """Two passes over S and two over Y, which is what the direction alone takes."""
+        if earlier is None:
+            return super().advance(curvature, pair, x, resize, grad, None)
+        H, _ = _stored(curvature, pair)
+        Sg = row_products(H.S, grad)
+        H = self._admit(H, pair, (Sg - earlier) * divide(1, pair.ys), resize)
+        return H, self.direction(H, grad), Sg
+
+    def _admit(
+        self, H: LimitedInverseHessian, pair: Secant, Sy: Array, resize: bool
+    ) -> LimitedInverseHessian:
+        """Let the pair that was just stored count. `Sy` is its column of R, but for its own row."""
         is_new = jnp.arange(self.memory, dtype=jnp.int32) == H.slot
         kept = jnp.where(is_new[:, None] | is_new[None, :], 0, H.R_inv)
-        column = jnp.where(is_new, 1, -matmul(kept, row_products(S, y)))
+        column = jnp.where(is_new, 1, -matmul(kept, jnp.where(is_new, 0, Sy)))
 
         gamma = H.gamma
         if resize:
-            spanned = x.size <= self.memory
+            spanned = pair.s.size <= self.memory
             if not spanned and H.initial.ndim == 1:
                 # What the pairs have shown of the units must outlast them.
                 learnt = diagonal_update(H.initial, pair.s, pair.y)
                 H = dataclasses.replace(H, initial=jnp.where(pair.usable, learnt, H.initial))
-            measured = divide(1, dot(y, H._apply_initial(pair.y)))  # yᵀs/yᵀH₀y
+            measured = divide(pair.ys, dot(pair.y, H._apply_initial(pair.y)))
             gamma = measured
             if spanned:
                 # The pairs can span the space, so H₀ only acts where they have not yet been, and
@@ -134,7 +155,7 @@ class Lbfgs(Model[LimitedInverseHessian]):
                 generous = jnp.maximum(measured, FADING * H.gamma * enlargement(pair, None))
                 gamma = jnp.where(pair.first, measured, generous)
 
-        H = dataclasses.replace(H, S=S, Y=Y, R_inv=kept)
+        H = dataclasses.replace(H, R_inv=kept)
         updated = dataclasses.replace(
             H,
             rho=jnp.where(is_new, divide(1, pair.ys), H.rho),
@@ -150,3 +171,13 @@ class Lbfgs(Model[LimitedInverseHessian]):
     def first_trial(self, guess: Array) -> Array:
         # H₀ is rescaled at every step, which does the work of the guess.
         return jnp.ones_like(guess)
+
+
+def _stored(H: LimitedInverseHessian, pair: Secant) -> tuple[LimitedInverseHessian, Array]:
+    """H with the pair in its next slot, and the new row of Y."""
+    # The oldest pair makes way even for an unusable one: to keep it would mean reading the row
+    # that is being written, and XLA then copies the whole history.
+    s, y = (jnp.where(pair.usable, v, 0) for v in (pair.s, pair.y * divide(1, pair.ys)))
+    S = lax.dynamic_update_index_in_dim(H.S, s, H.slot, 0)
+    Y = lax.dynamic_update_index_in_dim(H.Y, y, H.slot, 0)
+    return dataclasses.replace(H, S=S, Y=Y), y

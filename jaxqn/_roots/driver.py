@@ -122,7 +122,7 @@ class RootFinder:
             excursion=Excursion(none, zero + 1, no, none, zero + jnp.inf, none),
         )
 
-    def turn(self, it: RootIterate) -> RootIterate:
+    def advance(self, it: RootIterate, until: Array | None) -> RootIterate:
         """Evaluate g at one trial point, and act on it."""
         before, first, away = it, it.nfev == 0, it.excursion.left > 0
         step = self._propose(it)

@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.arrays import select
+from jaxqn._base.arrays import once, select
 
 Scalar = Array | float
 
@@ -127,21 +127,6 @@ class LineSearch(abc.ABC):
         """Whether the trial meets the curvature condition."""
         return True
 
-    def _judge(self, line: Line, reading: Reading) -> tuple[Trial, Array, Array]:
-        """The trial, whether it is finite, and whether it descends."""
-        trial = Trial(line.alpha, reading.value, reading.slope)
-        finite = jnp.isfinite(trial.value) & jnp.isfinite(trial.slope)
-        linear = line.alpha * line.slope if reading.linear is None else reading.linear
-        descends = finite & (line.slope < 0) & self._descends(line, trial, linear)
-        if self.monotone:
-            descends &= trial.value <= reading.ceiling
-        return trial, finite, descends
-
-    def accepts(self, line: Line, reading: Reading) -> Array:
-        """Whether the trial plainly meets the conditions: a quick part of what `step` decides."""
-        trial, _, descends = self._judge(line, reading)
-        return descends & self._flattens(line, trial, False) & ~line.retreating
-
     def step(
         self, line: Line, reading: Reading, kinked: Array | bool = False, budget: Array | int = 2
     ) -> tuple[Line, Verdict]:
@@ -150,8 +135,13 @@ class LineSearch(abc.ABC):
         If φ may be `kinked` there, passing the sign change of φ' is as flat as it gets. `budget`
         is how many more evaluations the caller allows.
         """
-        trial, finite, descends = self._judge(line, reading)
-        _, value, slope = trial
+        value, slope = reading.value, reading.slope
+        trial, finite = Trial(line.alpha, value, slope), jnp.isfinite(value) & jnp.isfinite(slope)
+        linear = line.alpha * line.slope if reading.linear is None else reading.linear
+        descends = finite & (line.slope < 0) & self._descends(line, trial, linear)
+        if self.monotone:
+            descends &= value <= reading.ceiling
+        descends = once(descends)
         short = descends & (slope < 0)
         too_long = Trial(line.alpha, jnp.where(finite, value, jnp.inf), jnp.where(finite, slope, 0))
         best = finite & (value < line.best_value)
@@ -176,8 +166,9 @@ class LineSearch(abc.ABC):
             satisfied |= short & (line.alpha >= line.limit)
         satisfied &= ~line.retreating
         last = line.retreating | (budget < 1)
-        accepted = satisfied | (last & finite & (value < line.value))
         retreat = (after.best_alpha > 0) & (exhausted | (budget < 2))
+        satisfied, retreat, exhausted = once((satisfied, retreat, exhausted))
+        accepted = satisfied | (last & finite & (value < line.value))
         verdict = Verdict(
             over=accepted | last | (exhausted & ~retreat),
             accepted=accepted,

@@ -62,7 +62,7 @@ class Estimate:
         s, y, g = (jnp.where(taken, v, 0) for v in (s, y, g))
         # Whatever scaled the step, s = -αHg gives Bs = -αg, and α can be read from s.
         Bs = divide(dot(s, g), jnp.where(taken, gHg, 0)) * g
-        pair = step.secant(self.model, s, y, dot(s, Bs), Bs, taken, self.fresh)
+        pair = step.secant(self.model, s, y, dot(y, s), dot(s, Bs), Bs, taken, self.fresh)
         # Long after convergence yᵀs underflows, and its reciprocal would overflow.
         limits = jnp.finfo(x.dtype)
         pair = pair._replace(usable=taken & (pair.ys > float(limits.tiny / limits.eps)))

@@ -12,7 +12,7 @@ from jaxqn._base.arrays import divide, dot, epsilon, largest, norm, select
 from jaxqn._base.protocol import Point
 from jaxqn._minimise import units
 from jaxqn._minimise.probes import LATITUDE, Site
-from jaxqn._minimise.step import Stride, aim, descent, noise, resolved
+from jaxqn._minimise.step import Footing, Stride, aim, descent
 from jaxqn._search.line import Line, LineSearch, Reading
 from jaxqn.optax import _unfreeze
 from jaxqn.optax._curvature import Estimate, frozen
@@ -70,7 +70,8 @@ def advance(
     eps = max(params.layout.eps, epsilon(jnp.asarray(here.fun if value is None else value)))
     probed = jnp.int32(0)
     if H.resize:
-        failed, idle = H.fresh & (before.count > 0), units.digits(Hg, x, scale, eps) <= IDLE * eps
+        finest = Footing.at(x, here.fun, here.grad, scale, eps).finest(x, scale)
+        failed, idle = H.fresh & (before.count > 0), largest(Hg / finest) <= IDLE * eps
         site = Site(x, jnp.where(fixed, 0, here.grad), ~fixed, units.reach(x, scale), eps)
         stiffness, _, settled, probed = _unfreeze.measure(
             loss, here, site, finite & (failed | idle)
@@ -121,8 +122,9 @@ def _own_search(
         linesearch,
         here,
         d,
-        reach=units.reach(x, scale),
-        noise=noise(x, here.fun, here.grad, eps),
+        scale=scale,
+        eps=eps,
+        footing=Footing.at(x, here.fun, here.grad, scale, eps),
         last=Stride(last.decrease, last.length),
         fresh=H.fresh,
         trusted=not H.resize,
@@ -145,7 +147,7 @@ def _own_search(
             done=verdict.accepted | failed,
         )
 
-    line, no = resolved(line, x, d, scale, eps), jnp.bool_(False)
+    no = jnp.bool_(False)
     start = _Progress(line, line.alpha, here, jnp.int32(0), ~(line.slope < 0), no, no)
     end = lax.while_loop(lambda progress: ~progress.done, turn, start)
 

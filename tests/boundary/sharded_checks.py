@@ -89,6 +89,17 @@ def test_a_batch_sharded_by_in_shardings_is_not_gathered():
     np.testing.assert_allclose(x, 1, atol=1e-6)
 
 
+@pytest.mark.parametrize("device", [None, 2])
+def test_a_batch_on_one_device_is_solved_in_turn(device):
+    """In lockstep, the program would hold a matrix for each problem."""
+    starts = np.random.default_rng(0).uniform(-2, 2, (16, 2))
+    if device is not None:
+        starts = jax.device_put(starts, jax.devices()[device])
+    compiled = jax.jit(jax.vmap(lambda x0: jaxqn.bfgs(rosenbrock, x0).x)).lower(starts).compile()
+    assert "f64[2,2]" in compiled.as_text() and "f64[16,2,2]" not in compiled.as_text()
+    np.testing.assert_allclose(compiled(starts), 1, atol=1e-6)
+
+
 def test_sharded_data_inside_f(shard):
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(64, 3)), rng.normal(size=64)

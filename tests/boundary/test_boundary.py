@@ -175,7 +175,8 @@ def test_lowers_for_accelerators_with_no_host_code_or_float64(method):
             exported = jax.export.export(jax.jit(function), platforms=["cuda", "rocm", "tpu"])
             text = exported(jax.ShapeDtypeStruct(shape, "float32")).mlir_module()
             assert "callback" not in text and "f64" not in text and "DEFAULT, DEFAULT" not in text
-            assert text.count("stablehlo.while") == 1
+            # The driver's loop and that of the usual turn, with none over the batch.
+            assert text.count("stablehlo.while") == 2
 
 
 def test_importing_changes_no_setting():
