@@ -34,8 +34,8 @@ def lbfgs(
 ) -> Result:
     """Minimise by limited-memory BFGS, for large problems. See `minimize`.
 
-    H is the BFGS update of a scaled diagonal by the last `memory` pairs, so an iteration takes
-    O(memory·n) time and space.
+    H is the BFGS update of a diagonal by the last `memory` pairs, so an iteration takes
+    O(memory·n) time and space. The diagonal learns the units of x, unless `hess_inv0` gives it.
 
     ```python
     import jax.numpy as jnp

@@ -19,7 +19,7 @@ from jaxqn._search.line import LineSearch
 DEFAULT_MAXITER = 10_000
 # A dense solve then needs up to 10 GB in float64.
 DEFAULT_DENSE_LIMIT = 20_000
-DENSE_COPIES = 3
+DENSE_COPIES = 3  # at worst, as in a factorisation; `bfgs` holds one
 _LARGEST_COUNT = 2**31 - 1
 
 

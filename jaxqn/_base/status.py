@@ -22,7 +22,7 @@ class Status(enum.IntEnum):
     """
 
     CONVERGED = 0
-    """The gradient test holds; for `root`, the residual test."""
+    """The default rule or `gtol` holds; for `root`, the residual test."""
     SMALL_DECREASE = 1
     """The last step lowered f by at most `ftol`, relatively."""
     SMALL_STEP = 2
@@ -36,7 +36,7 @@ class Status(enum.IntEnum):
     STOPPED = 6
     """The callback returned true."""
     LINE_SEARCH_FAILED = 7
-    """No decrease was found, even after a restart, and the gradient is not small."""
+    """The gradient promises a decrease that no search finds, even after a restart."""
     NONFINITE = 8
     """NaN or inf at the start, or in the way of every step that would lower f."""
     UNBOUNDED = 9
