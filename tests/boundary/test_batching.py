@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import jaxprs_in_params
 from problems import DTYPES, START, rosenbrock
 
 import jaxqn
@@ -55,6 +56,21 @@ def test_nested_maps_over_closed_over_data_and_tolerances_inside_a_scan():
     _, x = jax.lax.scan(lambda _, s: (None, grid(targets, gtols, s)), None, jnp.array([0.3, 9.0]))
     slope = 4 * np.abs(x - targets[:, None] - np.array([0.3, 9.0])[:, None, None]) ** 3
     assert np.all(slope <= gtols) and np.all(slope[..., 0] > 1e-9)
+
+
+@pytest.mark.parametrize("method", ["bfgs", "lbfgs"])
+def test_the_usual_turn_has_no_branch(method):
+    """A `cond` there would cost a batch in lockstep both sides, and an accelerator a round trip."""
+
+    def within(jaxpr):
+        for eqn in jaxpr.eqns:
+            yield eqn
+            for inner in jaxprs_in_params(eqn.params):
+                yield from within(inner)
+
+    program = jax.make_jaxpr(lambda x: jaxqn.minimize(rosenbrock, x, method=method, bounds=(-5, 5)))
+    _, inner = (eqn for eqn in within(program(START).jaxpr) if eqn.primitive.name == "while")
+    assert "cond" not in {eqn.primitive.name for eqn in within(inner.params["body_jaxpr"].jaxpr)}
 
 
 def test_a_batch_of_none():
