@@ -20,14 +20,15 @@ from jaxqn._models.base import Secant
 MAX_FAILURES = 3
 # A solve that checks keep rescuing is so ill-conditioned that one more can miss a valley. For each
 # this many rescues, one more check must fail before it may claim success.
-RESCUES = 6
+RESCUES = 5
 
 
 def begin(it: Iterate, site: Site, now: Levels, roughness: Array) -> Iterate:
     """The iterate as a check begins. `roughness` is the noise that the last search met."""
     fun, last = it.point.fun, it.check
     decrease = last.fun - fun
-    failed = decrease <= jnp.maximum(last.gain / LATITUDE, site.eps * jnp.abs(fun) + now.tolerance)
+    token = jnp.minimum(last.gain / LATITUDE, now.excusable)
+    failed = decrease <= jnp.maximum(token, site.eps * jnp.abs(fun) + now.tolerance)
     failures = jnp.where(failed, last.failures + 1, 0)
     unattained = jnp.where(failed, last.gain, 0)
     noise = jnp.where(decrease <= LATITUDE * now.noise, now.noise, 0)
@@ -117,15 +118,19 @@ def after_newton_probe(
     over = solved | concave | (check.probes + 1 >= MAX_PROBES)
     gain = jnp.where(over, gain + rest, gain)
 
-    # Short of a solution the gain is only a lower bound, which counts once the last could not be
-    # had. A larger one must have been measured twice, since that of a kink grows with the probe.
-    in_vain = over & ~concave & (check.failures > 0)
+    # Short of a solution the gain is only a lower bound, which counts once most checks have failed.
+    # A larger one must have been measured twice, since that of a kink grows with the probe.
+    in_vain = over & ~concave & (check.failures > jnp.where(solved, 0, check.rescues))
     repeated = jnp.maximum(gain, check.unattained) <= LATITUDE**0.5 * jnp.minimum(
         gain, check.unattained
     )
     excused = gain <= jnp.where(repeated, now.excusable, now.tolerance + it.line.noise - now.noise)
+    # Slopes can find a gain that noise hides in the values, so it gets one try.
+    negligible = solved & (
+        gain <= jnp.where(check.failures > 0, now.tolerance, now.target + now.slack)
+    )
     credible = check.failures >= check.rescues // RESCUES
-    arrived = once(credible & ((solved & (gain <= now.tolerance)) | (in_vain & excused)))
+    arrived = once(credible & (negligible | (in_vain & excused)))
     it = it._replace(
         status=first_that_holds((arrived, Status.PRECISION_LIMIT)),
         phase=_next(over, it.phase),

@@ -149,18 +149,19 @@ class Descent:
             )
         pair = step.secant(self.model, s, y, ys, sBs, Bs, verdict.satisfied, it.fresh)
 
-        decrease = before.fun - it.point.fun
+        decrease, length = before.fun - it.point.fun, alpha * it.length
         quadratic = units.is_quadratic(decrease, gs, ys, line.noise)
         moved = it._replace(
             nit=it.nit + 1,
             fresh=it.fresh & ~pair.usable,
             step_size=alpha,
             stiffness=units.after_step(it.stiffness, y, ys, quadratic, line.noise),
-            stride=Stride.of(decrease, alpha * it.length, line.noise),
+            stride=Stride.of(decrease, length, line.noise),
         )
         status = first_that_holds((verdict.endless, Status.UNBOUNDED))
         it = select(verdict.accepted, moved, it)
-        return it._replace(status=status, monitor=it.monitor.after_step(it.point.fun)), pair
+        monitor = it.monitor.after_step(it.point.fun, jnp.where(verdict.accepted, length, 0))
+        return it._replace(status=status, monitor=monitor), pair
 
     def _is_far_from_a_stop(self, it: Iterate, footing: Footing) -> Array:
         """Whether a review would only let the next search go ahead."""

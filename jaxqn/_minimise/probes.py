@@ -76,6 +76,9 @@ def measure_stiffness(
     length = _lengths(site, stiffness, energy)
     # An entry whose gradient did not respond was moved too little.
     longest = jnp.maximum(LEVERAGE * length, site.eps**0.5 * largest(site.reach))
+    # It first goes most of the way to zero, where a plateau may end and f is still defined.
+    most = 0.9 * jnp.abs(site.x)
+    longest = jnp.where(10 * length < most, jnp.minimum(longest, most), longest)
     found = jnp.maximum(jnp.abs(divide(y, s)), _stiffness_for(longest, energy))
     growth = jnp.where(s == 0, 1, _lengths(site, found, energy) / length) ** 2
     spent = jnp.sum(jnp.abs(y * s))
@@ -85,6 +88,8 @@ def measure_stiffness(
     steady = (growth**2 <= LATITUDE) | (LEVERAGE * site.grad * divide(site.grad, bound) <= energy)
     keep = (s == 0) | (~pending & (found < stiffness) & ((site.grad != 0) | (y == 0)))
     pending &= ~(local & ((steady & (bound > 0)) | (s == 0)))
+    # A probe that was not finite shortens every move, so each must be measured again.
+    pending |= ~finite & (site.grad != 0)
     stiffness = jnp.where(finite, jnp.where(keep, stiffness, found), LEVERAGE * stiffness)
     return _in_range(stiffness), pending, local & ~jnp.any(pending)
 

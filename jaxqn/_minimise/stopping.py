@@ -17,6 +17,8 @@ from jaxqn._base.protocol import Point
 PATIENCE = 10
 # The most relative error that f or its gradient is believed to have. More is a fault in f.
 ROUGHEST = 1e-4
+# The noise that was measured at one point says nothing after a longer step than this share of x.
+NEARBY = 0.1
 
 
 class Limits(NamedTuple):
@@ -73,10 +75,13 @@ class Monitor(NamedTuple):
         """
         return jnp.minimum(jnp.abs(self.start - fun), 1)
 
-    def after_step(self, fun: Array) -> "Monitor":
+    def after_step(self, fun: Array, length: Array) -> "Monitor":
+        """The monitor after a step of this `length`, relative to the size of x."""
         lower = self.lowest_fun - fun > 4 * epsilon(fun) * jnp.abs(fun)
         return self._replace(
-            lowest_fun=jnp.minimum(self.lowest_fun, fun), idle=jnp.where(lower, 0, self.idle + 1)
+            noise=jnp.where(length > NEARBY, 0, self.noise),
+            lowest_fun=jnp.minimum(self.lowest_fun, fun),
+            idle=jnp.where(lower, 0, self.idle + 1),
         )
 
     def after_gain(self, gain: Array) -> "Monitor":
