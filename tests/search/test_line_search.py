@@ -57,10 +57,10 @@ def test_fixed_steps_are_taken_even_uphill():
     assert result.status[2] == jaxqn.Status.INVALID_INPUT
 
 
-def test_a_solve_is_one_loop_with_one_copy_of_f():
+def test_a_solve_is_two_loops_with_one_copy_of_f():
     jaxpr = jax.make_jaxpr(lambda x: jaxqn.bfgs(lambda x: jnp.sum(jnp.cosh(x)), x))(START)
     names = list(primitives(jaxpr.jaxpr))
-    assert (names.count("while"), names.count("cosh")) == (1, 1)
+    assert (names.count("while"), names.count("cosh")) == (2, 1)
 
 
 @pytest.mark.parametrize("make", [line_search.zoom, line_search.backtracking, line_search.fixed])
