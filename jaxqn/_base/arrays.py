@@ -77,11 +77,12 @@ def once(values: T) -> T:
     """The same values, computed once. XLA otherwise repeats a cheap formula in each of its uses."""
     if jax.__version_info__ < (0, 12):
         # Its CPU compiler sees through a barrier, but does not repeat a square root.
-        values = jax.tree.map(
-            lambda v: jnp.sqrt(v.astype(jnp.float32)) > 0 if jnp.result_type(v) == bool else v,
-            values,
-        )
+        values = jax.tree.map(_opaque, values)
     return lax.optimization_barrier(values)
+
+
+def _opaque(v: Array) -> Array:
+    return jnp.sqrt(v.astype(jnp.float32)) > 0 if jnp.result_type(v).kind == "b" else v
 
 
 def row_products(rows: Array, v: Array) -> Array:

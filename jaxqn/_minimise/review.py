@@ -22,7 +22,7 @@ def review(problem: Problem, it: Iterate, ending: Ending) -> Iterate:
     if problem.limits.gtol is None:
         met = claimed & levels.is_met(it.point.fun, it.check.gain)
         it = it._replace(status=jnp.where(met, Status.CONVERGED.value, it.status))
-    return plateau.look(it, site, levels, claimed & problem.has_budget(it))
+    return plateau.look(it, site, levels, claimed)
 
 
 def _judge(problem: Problem, it: Iterate, site: Site, levels: Levels, ending: Ending) -> Iterate:
@@ -37,7 +37,11 @@ def _judge(problem: Problem, it: Iterate, site: Site, levels: Levels, ending: En
     stalled |= it.monitor.idle >= stopping.PATIENCE
     if problem.limits.gtol is None:
         gain = jnp.maximum(promise, measured)
-        arrived = levels.is_met(point.fun, gain) & (promise > 0)
+        arrived = (
+            levels.is_met(point.fun, gain)
+            & (promise > 0)
+            & levels.is_level(point.fun, site.grad, site.x)
+        )
         arrived = (arrived & (it.check.rescues < check.RESCUES)) | stationary
         # The model has no more to offer, and the evidence is far off or has stopped growing.
         hopeful = (gain <= LEVERAGE * levels.target) & (it.monitor.idle == 0)

@@ -19,6 +19,10 @@ PATIENCE = 10
 ROUGHEST = 1e-4
 # The noise that was measured at one point says nothing after a longer step than this share of x.
 NEARBY = 0.1
+# If doubling an entry would change f by more than this share, only a check can end the solve.
+LEVEL = 1e-5
+# Below this, f may count as zero.
+VANISHED = 1e-32
 
 
 class Limits(NamedTuple):
@@ -125,6 +129,12 @@ class Levels(NamedTuple):
         """The default rule."""
         return (gain <= self.target) | self.is_zero(fun, gain)
 
+    def is_level(self, fun: Array, grad: Array, x: Array) -> Array:
+        """Whether no entry slopes enough to be on the floor of a valley that the gain misses."""
+        return (largest(grad * x) <= LEVEL * jnp.abs(fun)) | (
+            jnp.abs(fun) <= self.target + self.slack
+        )
+
 
 def levels(point: Point, stiffness: Array, monitor: Monitor, eps: float) -> Levels:
     """The levels at a point."""
@@ -144,10 +154,12 @@ def target(fun: Array, unit: Array | float) -> Array:
     """The gain to aim for: far below the rounding of f.
 
     That leaves room for a narrow valley, along which the gain is much more than any one entry
-    shows. Where f is zero at the origin, or at infinity, it must all but vanish beside its `unit`.
+    shows. Where f is zero at the origin, or at infinity, it must first all but vanish beside its
+    `unit`, since the minimum of a fit to small data is tiny too.
     """
     eps = epsilon(fun)
-    return jnp.maximum(max(eps**1.5, 1e-20) * jnp.abs(fun), max(eps**3, 1e-32) * unit)
+    nothing = jnp.minimum(max(eps**3, VANISHED) * unit, VANISHED)
+    return jnp.where(jnp.abs(fun) <= nothing, nothing, max(eps**1.5, 1e-20) * jnp.abs(fun))
 
 
 def as_noise(roughness: Array, fun: Array, monitor: Monitor) -> Array:

@@ -1,5 +1,7 @@
 """Units and origins that no guess could find: of the unknowns, and of the noise in f."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,6 +37,53 @@ def test_an_unmet_gtol_is_not_blamed_on_the_precision(dtype):
     for name, index, x0, is_right in cases:
         result = solve(index, x0)
         assert result.success and is_right(result.x), (name, x0, result)
+
+
+@pytest.mark.parametrize("method", MAIN)
+def test_small_data_and_slow_decays_from_ones(method):
+    t = np.linspace(0, 1, 50, dtype="float32")
+    models = [
+        lambda p, span: p[0] * jnp.exp(-p[1] * span * t) + p[2],
+        lambda p, span: p[0] * jnp.exp(-span * t / p[1]) + p[2],
+        lambda p, span: p[0] * span * t / (p[1] + span * t),
+    ]
+
+    @jax.jit
+    def fit(index, span, truth):
+        y = jax.lax.switch(index, models, truth, span) * (1 + 0.002 * jnp.sin(185 * t))
+
+        def f(p):
+            return jnp.mean((jax.lax.switch(index, models, p, span) - y) ** 2)
+
+        return jaxqn.minimize(f, jnp.ones(3, "float32"), method=method), f(truth)
+
+    cases = [(0, 5, [5 * size, 0.7, size]) for size in (1e-8, 1e-9, 1e-12)]
+    cases += [(1, span, [50, span / 4, 10]) for span in (3e3, 3e4)]
+    cases += [(2, 1e-4, [rate, 2e-5, 1]) for rate in (3e-7, 1e-6)]
+    for index, span, truth in cases:
+        result, at_truth = fit(index, np.float32(span), np.float32(truth))
+        assert result.success and result.fun < 1.1 * at_truth, (truth, result)
+
+
+def test_a_plateau_is_no_success_at_the_start_or_on_a_small_budget():
+    t = np.linspace(1, 10, 50, dtype="float32")
+    y = (200 * (1 - np.exp(-t / 2)) + np.random.default_rng(0).normal(size=(20, 50))).astype(
+        t.dtype
+    )
+
+    @jax.jit
+    @partial(jax.vmap, in_axes=(0, 0, None))
+    def fit(y, a, maxiter):
+        start = jnp.array([a, 30], t.dtype)
+        return jaxqn.bfgs(
+            lambda p: jnp.sum((p[0] * (1 - jnp.exp(-p[1] * t)) - y) ** 2), start, maxiter=maxiter
+        )
+
+    result = fit(y, y.mean(axis=1), 1000)
+    assert result.success.all() and np.all(result.fun < 100)
+    for maxiter in range(1, 8):
+        result = fit(y, np.full(20, 100, t.dtype), maxiter)
+        assert np.all(~result.success | (result.fun < 100))
 
 
 def exponential_rise(a, b):
