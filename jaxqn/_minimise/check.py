@@ -28,10 +28,12 @@ def begin(it: Iterate, site: Site, now: Levels, roughness: Array) -> Iterate:
     fun, last = it.point.fun, it.check
     decrease = last.fun - fun
     token = jnp.minimum(last.gain / LATITUDE, now.excusable)
-    failed = decrease <= jnp.maximum(token, site.eps * jnp.abs(fun) + now.tolerance)
+    failed = decrease <= jnp.maximum(
+        token, stopping.JITTER * site.eps * jnp.abs(fun) + now.tolerance
+    )
     failures = jnp.where(failed, last.failures + 1, 0)
     unattained = jnp.where(failed, last.gain, 0)
-    noise = jnp.where(decrease <= LATITUDE * now.noise, now.noise, 0)
+    noise = jnp.where(decrease <= jnp.minimum(LATITUDE * now.noise, jnp.abs(fun)), now.noise, 0)
     noise = jnp.maximum(noise, stopping.as_noise(roughness, fun, it.monitor))
     promise = jnp.where(it.fresh, 0, -it.line.slope / 2)
     # Each failure asks for longer probes, and so does any gain that noise may have withheld.
@@ -118,9 +120,11 @@ def after_newton_probe(
     over = solved | concave | (check.probes + 1 >= MAX_PROBES)
     gain = jnp.where(over, gain + rest, gain)
 
-    # Short of a solution the gain is only a lower bound, which counts once most checks have failed.
-    # A larger one must have been measured twice, since that of a kink grows with the probe.
-    in_vain = over & ~concave & (check.failures > jnp.where(solved, 0, check.rescues))
+    # Short of a solution the gain is only a lower bound, which counts once a second check has
+    # failed; or most of them, where so many probes should have sufficed. A larger gain must have
+    # been measured twice, since that of a kink grows with the probe.
+    doubts = check.rescues if s.size <= MAX_PROBES else 1
+    in_vain = over & ~concave & (check.failures > jnp.where(solved, 0, doubts))
     repeated = jnp.maximum(gain, check.unattained) <= LATITUDE**0.5 * jnp.minimum(
         gain, check.unattained
     )
@@ -130,7 +134,8 @@ def after_newton_probe(
         gain <= jnp.where(check.failures > 0, now.tolerance, now.target + now.slack)
     )
     credible = check.failures >= check.rescues // RESCUES
-    arrived = once(credible & (negligible | (in_vain & excused)))
+    vanished = over & (check.failures > 1) & stopping.has_vanished(it.monitor, it.point.fun, now)
+    arrived = once(vanished | (credible & (negligible | (in_vain & excused))))
     it = it._replace(
         status=first_that_holds((arrived, Status.PRECISION_LIMIT)),
         phase=_next(over, it.phase),

@@ -54,6 +54,7 @@ def _judge(problem: Problem, it: Iterate, site: Site, levels: Levels, ending: En
     status = first_that_holds(
         (stopping.has_run_away(it.monitor, point, site.grad, stalled), Status.UNBOUNDED),
         (arrived, Status.CONVERGED),
+        (hopeless & stopping.has_vanished(it.monitor, point.fun, levels), Status.PRECISION_LIMIT),
         (hopeless & ending.blocked, Status.NONFINITE),
         (hopeless, Status.LINE_SEARCH_FAILED),
     )

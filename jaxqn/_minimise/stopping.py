@@ -15,6 +15,8 @@ from jaxqn._base.protocol import Point
 
 # Steps without a new lowest value or gain that make a stall.
 PATIENCE = 10
+# A decrease of at most this many roundings of f is no progress.
+JITTER = 4
 # The most relative error that f or its gradient is believed to have. More is a fault in f.
 ROUGHEST = 1e-4
 # The noise that was measured at one point says nothing after a longer step than this share of x.
@@ -81,7 +83,7 @@ class Monitor(NamedTuple):
 
     def after_step(self, fun: Array, length: Array) -> "Monitor":
         """The monitor after a step of this `length`, relative to the size of x."""
-        lower = self.lowest_fun - fun > 4 * epsilon(fun) * jnp.abs(fun)
+        lower = self.lowest_fun - fun > JITTER * epsilon(fun) * jnp.abs(fun)
         return self._replace(
             noise=jnp.where(length > NEARBY, 0, self.noise),
             lowest_fun=jnp.minimum(self.lowest_fun, fun),
@@ -166,6 +168,13 @@ def as_noise(roughness: Array, fun: Array, monitor: Monitor) -> Array:
     """The noise that a search's `roughness` shows. Too large a jump is a wall, and shows none."""
     size = jnp.maximum(jnp.abs(fun), jnp.abs(monitor.start - fun))
     return jnp.where(roughness <= ROUGHEST * size, 8 * roughness, 0)
+
+
+def has_vanished(monitor: Monitor, fun: Array, now: Levels) -> Array:
+    """Whether an f that cannot be lowered is a hundred roundings of x from zero, or nothing."""
+    unit = monitor.unit(fun)
+    near = jnp.minimum(100 * now.rounding, ROUGHEST * unit)
+    return jnp.abs(fun) <= jnp.maximum(near, epsilon(fun) ** 3 * unit)
 
 
 def has_run_away(monitor: Monitor, point: Point, grad: Array, stalled: Array) -> Array:
