@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._base.arrays import select
+from jaxqn._base.arrays import filled_like, select
 
 # The size of the box in format 2.
 COUNTS, SCALARS, VECTORS = 16, 40, 4
@@ -44,7 +44,7 @@ def pack(contents: Any, x: Array) -> Memory:
     memory = empty((), x.size, x.dtype) | {"label": jnp.int32(_label(contents))}
     for name in _SHELVES:
         leaves = [leaf for leaf in jax.tree.leaves(contents) if _shelf(leaf) == name]
-        rows = [_resized(leaf, x.size).astype(memory[name].dtype) for leaf in leaves]
+        rows = [_resized(leaf, x).astype(memory[name].dtype) for leaf in leaves]
         spare = len(memory[name]) - len(rows)
         assert spare >= 0, f"Format 2 has no room for {len(rows)} {name}."
         if rows:
@@ -56,20 +56,19 @@ def unpack(memory: Memory, otherwise: Any) -> Any:
     """The contents, if they were packed from a pytree like `otherwise`. If not, `otherwise`."""
     rows = {name: iter(jnp.unstack(memory[name])) for name in _SHELVES}
     contents = jax.tree.map(
-        lambda leaf: _resized(next(rows[_shelf(leaf)]), leaf.size).astype(leaf.dtype), otherwise
+        lambda leaf: _resized(next(rows[_shelf(leaf)]), leaf).astype(leaf.dtype), otherwise
     )
     return select(memory["label"] == _label(otherwise), contents, otherwise)
 
 
-def _resized(leaf: Array, size: int) -> Array:
+def _resized(leaf: Array, like: Array) -> Array:
     """A vector cut, or filled with zeros. Padding would spread the long one's sharding to both."""
-    if leaf.shape in ((), (size,)):
+    if leaf.shape in ((), like.shape):
         return leaf
     sharding = jax.typeof(leaf).sharding
     whole = sharding.update(spec=jax.P()) if any(sharding.spec) else None
-    return leaf.at[jnp.arange(size, dtype=np.int32)].get(
-        mode="fill", fill_value=0, out_sharding=whole
-    )
+    taken = leaf.at[jnp.arange(like.size, dtype=np.int32)]
+    return filled_like(like, 0) + taken.get(mode="fill", fill_value=0, out_sharding=whole)
 
 
 def _shelf(leaf: Array) -> str:

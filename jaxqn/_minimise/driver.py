@@ -69,8 +69,9 @@ class Minimiser(Descent):
         """Evaluate f until something unusual happens, and act on that."""
         problem, limits, before = self.problem, self.problem.limits, it
         it, ending = self.descend(it, until)
+        # With the branches the other way round, XLA before JAX 0.12 copies the model.
         it, ending = lax.cond(
-            it.is_in(Phase.SEARCH), lambda: (it, ending), lambda: self._take_in(before, it)
+            ~it.is_in(Phase.SEARCH), lambda: self._take_in(before, it), lambda: (it, ending)
         )
         it = lax.cond(ending.usual, lambda: it, lambda: review(problem, it, ending))
         if limits.max_step is not None:
