@@ -1,9 +1,9 @@
 """The objectives and data of the speed benchmarks. All randomness is seeded."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -55,9 +55,18 @@ class Problem:
         args = tuple(arg[:count] for arg in self.args)
         return dataclasses.replace(self, x0=self.x0[:count], args=args)
 
+    def summed(self):
+        """Return the sum of squares of a problem whose ``f`` is a residual."""
+        return dataclasses.replace(self, f=_sum_of_squares(self.f))
+
     def arrays(self):
         """Return ``(x0, args, bounds)`` on the device, in JAX's default float."""
         return jax.tree.map(jnp.asarray, (self.x0, self.args, self.bounds))
+
+
+@functools.lru_cache(maxsize=8)
+def _sum_of_squares(residual):
+    return lambda *inputs: jnp.sum(residual(*inputs) ** 2)
 
 
 def _rosenbrock(x):
@@ -80,8 +89,9 @@ def _peak(parameters, xp):
     return height * xp.exp(-0.5 * ((xp.linspace(-5, 5, 64) - centre) / width) ** 2) + baseline
 
 
-def _peak_misfit(parameters, spectrum):
-    return jnp.sum((_peak(parameters, jnp) - spectrum) ** 2)
+def peak_residual(parameters, spectrum):
+    """What the objective of ``peak_fits`` squares and sums."""
+    return _peak(parameters, jnp) - spectrum
 
 
 def peak_fits(count, *, bounded=False):
@@ -98,7 +108,7 @@ def peak_fits(count, *, bounded=False):
     if bounded:
         name, bounds = "bounded peak fits", (np.array([0, -3, 0.25, 0]), np.array([2.5, 3, 2, 1]))
         x0 = np.clip(x0, *bounds)
-    return Problem(f"{count:,} {name}", _peak_misfit, x0, (spectra,), bounds, maxiter=500)
+    return Problem(f"{count:,} {name}", peak_residual, x0, (spectra,), bounds, 500).summed()
 
 
 def _logistic_loss(weights, features, signs):
@@ -234,7 +244,7 @@ def digits_network(seed):
 
     images, labels = load_digits(return_X_y=True)
     data = (images[:500] / 16, np.eye(10)[labels[:500]])
-    loss = partial(_classifier_loss, _DIGITS_WIDTHS)
+    loss = functools.partial(_classifier_loss, _DIGITS_WIDTHS)
     return Problem(f"digits network, seed {seed}", loss, _network_start(_DIGITS_WIDTHS, seed), data)
 
 

@@ -68,6 +68,11 @@ def _jaxqn_root(method, g, x0, args, tol, maxiter, bounds=None):
     return Outcome(result.x, result.success, result.nit, result.nfev)
 
 
+def _jaxqn_fit(residual, x0, args, tol, maxiter, bounds=None):
+    fit = jaxqn.least_squares(residual, x0, args, gtol=tol, maxiter=maxiter, bounds=bounds)
+    return Outcome(fit.x, fit.success, fit.nit, fit.nfev)
+
+
 def optax_step(optimizer, loss, params, state):
     """Take one step of the loop that optax documents for ``optax.lbfgs``."""
     import optax
@@ -101,12 +106,12 @@ def _optax(f, x0, args, tol, maxiter, bounds=None, *, stop_on_stall=False):
     return Outcome(x, converged(state), read(state, "count"), nfev)
 
 
-def _optimistix(method, f, x0, args, tol, maxiter, bounds=None):
+def _optimistix(method, f, x0, args, tol, maxiter, bounds=None, *, call="minimise"):
     import optimistix
 
     # optimistix has no budget of iterations: its steps are trial points, accepted or not.
     solver = getattr(optimistix, method)(rtol=tol, atol=tol)
-    solution = optimistix.minimise(
+    solution = getattr(optimistix, call)(
         lambda x, args: f(x, *args), solver, x0, args, max_steps=maxiter, throw=False
     )
     success = solution.result == optimistix.RESULTS.successful
@@ -156,10 +161,24 @@ def _scipy(method, f, x0, args, tol, maxiter, bounds=None, **options):
     return Outcome(result.x.astype(x0.dtype), result.success, result.nit, result.nfev)
 
 
-def _scipy_root(method, g, x0, args, tol, maxiter, bounds=None):
-    def on_host(function):
-        return lambda x: np.array(function(np.asarray(x, x0.dtype), *args), np.float64)
+def _on_host(function, dtype, args):
+    return lambda x: np.array(function(np.asarray(x, dtype), *args), np.float64)
 
+
+def _scipy_fit(residual, x0, args, tol, maxiter, bounds=None):
+    result = scipy.optimize.least_squares(
+        _on_host(_jitted(residual), x0.dtype, args),
+        np.asarray(x0, np.float64),
+        _on_host(_jitted(residual, jax.jacfwd), x0.dtype, args),
+        bounds=(-np.inf, np.inf) if bounds is None else np.asarray(bounds, np.float64),
+        **dict.fromkeys(["ftol", "xtol", "gtol"], float(tol)),
+        max_nfev=maxiter,
+    )
+    return Outcome(result.x.astype(x0.dtype), result.success, result.njev, result.nfev)
+
+
+def _scipy_root(method, g, x0, args, tol, maxiter, bounds=None):
+    on_host = partial(_on_host, dtype=x0.dtype, args=args)
     if method == "hybr":
         options = {"jac": on_host(_jitted(g, jax.jacfwd)), "options": {"maxfev": maxiter}}
     else:
@@ -191,6 +210,13 @@ BOUNDED_MINIMISERS = {
     name: MINIMISERS[name]
     for name in ("jaxqn-bfgs", "jaxqn-lbfgs", "scipy-lbfgsb", "jaxopt-lbfgsb")
 }
+
+# These take a residual in place of f.
+FITTERS = _by_name(
+    Solver("jaxqn-least-squares", _jaxqn_fit),
+    Solver("scipy-least-squares", _scipy_fit),
+    Solver("optimistix-lm", partial(_optimistix, "LevenbergMarquardt", call="least_squares")),
+)
 
 ROOT_FINDERS = _by_name(
     Solver("jaxqn-broyden", partial(_jaxqn_root, "broyden")),

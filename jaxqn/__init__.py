@@ -1,6 +1,7 @@
 """Quasi-Newton optimisation for JAX: one call that works under `jit`, `vmap` and `grad`."""
 
 from jaxqn import diagnostics, line_search, optax, plot, scipy, storage, updates
+from jaxqn._api.least_squares import Fit, least_squares
 from jaxqn._api.methods import (
     bfgs,
     cholesky_bfgs,
@@ -15,12 +16,14 @@ from jaxqn._api.methods import (
 from jaxqn._api.minimize import Solver, minimize, solver
 from jaxqn._api.result import History, Result
 from jaxqn._api.root import root
+from jaxqn._api.standard_errors import standard_errors
 from jaxqn._api.state import QNState
 from jaxqn._base.status import Status
 
 __version__ = "0.2.0"
 
 __all__ = [
+    "Fit",
     "History",
     "QNState",
     "Result",
@@ -31,6 +34,7 @@ __all__ = [
     "dfp",
     "diagnostics",
     "lbfgs",
+    "least_squares",
     "line_search",
     "minimize",
     "newton",
@@ -42,6 +46,7 @@ __all__ = [
     "sr1",
     "ssbfgs",
     "ssbroyden",
+    "standard_errors",
     "steepest_descent",
     "storage",
     "updates",

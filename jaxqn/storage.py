@@ -26,6 +26,7 @@ from typing import Any
 
 import jax
 
+from jaxqn._api.least_squares import Fit
 from jaxqn._api.result import History, Result
 from jaxqn._api.state import FORMAT, QNState, check_labels
 from jaxqn._storage import flax, format_1
@@ -33,7 +34,7 @@ from jaxqn._storage import flax, format_1
 __all__ = ["template", "upgrade"]
 
 format_1.restore_module_names()
-flax.register(QNState, Result, History)
+flax.register(QNState, Result, Fit, History)
 
 
 def template(like: Any, version: int = FORMAT) -> Any:

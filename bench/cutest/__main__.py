@@ -25,12 +25,13 @@ DEFAULT_SOLVERS = {
     "bounded": ["scipy-lbfgsb", "jaxqn-bfgs", "jaxqn-lbfgs"],
     # scipy-broyden1 runs only when named: using up its budget takes minutes.
     "equations": ["scipy-hybr", "jaxqn-broyden", "jaxqn-newton"],
+    "fits": ["scipy-least-squares", "jaxqn-least-squares"],
 }
 
 
 def peer_tolerance(kind, solver, dtype):
     """Return 1e-5, or less in float64 for the solvers that do not test a gradient."""
-    tests_gradient = kind != "equations" and solver.package != "optimistix"
+    tests_gradient = kind not in ("equations", "fits") and solver.package != "optimistix"
     return 1e-5 if tests_gradient or dtype == "float32" else 1e-8
 
 

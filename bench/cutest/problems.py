@@ -19,6 +19,7 @@ FAMILIES = {
     "unconstrained": "unconstrained_minimisation",
     "bounded": "bounded_minimisation",
     "equations": "nonlinear_equations",
+    "fits": "nonlinear_equations",
 }
 PERTURBATION = 0.1
 
@@ -50,11 +51,12 @@ def load(kind, name):
     source = _family(kind)[name]
 
     def f(x):
-        if kind == "equations":
+        if kind in ("equations", "fits"):
             return ravel_pytree(source.constraint(x)[0])[0]
         return source.objective(x, source.args)
 
-    bounds = tuple(np.asarray(side, float) for side in source.bounds) if kind == "bounded" else None
+    boxed = kind in ("bounded", "fits") and source.bounds is not None
+    bounds = tuple(np.asarray(side, float) for side in source.bounds) if boxed else None
     return Problem(name, f, np.asarray(source.y0, float), bounds=bounds)
 
 

@@ -1,7 +1,8 @@
 """Score solves. The returned ``x`` is judged in float64, whatever precision the solver ran in.
 
 reached
-    f - best <= 1e-6 max(1, |best|); 1e-3 for float32. For equations, f is the largest residual.
+    f - best <= 1e-6 max(1, |best|); 1e-3 for float32. For equations, f is the largest residual,
+    and for fits the sum of squares.
 said
     Reached, with ``success`` true.
 false
@@ -36,6 +37,8 @@ def record(kind, problem, outcome):
     """Return what scoring needs to know of an outcome, or of the exception in its place."""
     if isinstance(outcome, str):
         return {"f": math.inf, "gradient": math.inf, "success": False, "failure": outcome}
+    if kind == "fits":
+        problem = problem.summed()
     if kind == "equations":
         f = gradient = accuracy.in_float64(_largest_residual, problem, outcome.x).item()
     else:

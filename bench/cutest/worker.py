@@ -21,6 +21,7 @@ SOLVERS = {
     },
     "bounded": solvers.BOUNDED_MINIMISERS,
     "equations": solvers.ROOT_FINDERS,
+    "fits": solvers.FITTERS,
 }
 
 

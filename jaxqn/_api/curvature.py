@@ -6,10 +6,11 @@ from typing import Any
 
 from jaxqn._api.memory import checksum
 from jaxqn._base.protocol import Curvature
+from jaxqn._fit.normal import Normal
 from jaxqn._models import CURVATURES
 from jaxqn._roots.steps import Linear
 
-_KINDS = {frozenset(inspect.get_annotations(kind)): kind for kind in (*CURVATURES, Linear)}
+_KINDS = {frozenset(inspect.get_annotations(kind)): kind for kind in (*CURVATURES, Linear, Normal)}
 
 
 def typed(arrays: Mapping[str, Any]) -> Curvature:

@@ -170,3 +170,15 @@ def check_dense_size(layout: Layout, limit: int | None, remedy: str = "jaxqn.lbf
             f"A dense method on {layout.size:,} unknowns needs about {gigabytes:,.0f} GB of "
             f"memory. Use {remedy}, or raise dense_limit, which is {limit:,}."
         )
+
+
+def check_jacobian_size(rows: int, layout: Layout, limit: int | None) -> None:
+    """Refuse a Jacobian with more entries than the largest square matrix that is allowed."""
+    limit = DEFAULT_DENSE_LIMIT if limit is None else limit
+    if rows * layout.size > limit**2:
+        gigabytes = rows * layout.size * layout.dtype.itemsize / 1e9
+        raise ValueError(
+            f"The Jacobian of {rows:,} residuals in {layout.size:,} unknowns takes "
+            f"{gigabytes:,.1f} GB, and a fit holds several. Use jaxqn.lbfgs on the sum of squares, "
+            f"or raise dense_limit, which is {limit:,}."
+        )

@@ -36,14 +36,18 @@ class Task:
 
     def solve(self) -> Result:
         """Run to the end."""
+        return self.solve_with_residual()[0]
+
+    def solve_with_residual(self) -> tuple[Result, Any]:
+        """Run to the end. Also returns the flat residual of a fit, or None."""
         layout = Layout.of(self.x)
-        state, history = _solve(
+        state, history, residual = _solve(
             layout, self.algorithm, self._watchers(), layout.unknowns(self.x), self._earlier()
         )
         if history is not None:
             x = history.x and layout.only(self.x, history.x).tree
             history = History(*history._replace(x=x))
-        return Result(self._dressed(state), history)
+        return Result(self._dressed(state), history), residual
 
     def init(self) -> QNState:
         """Evaluate the start."""
@@ -125,7 +129,7 @@ def require_state(state: Any) -> None:
 
 def _bare_state(layout: Layout, it: Iterate) -> QNState:
     """The state of an iterate, with x and its gradient as lists of the unknown leaves."""
-    x, fun, grad, aux = it.point
+    x, fun, grad, aux, _ = it.point
     # The flat gradient points uphill; for a complex leaf, jax.grad gives its conjugate.
     grad = None if grad is None else [jnp.conj(leaf) for leaf in layout.unflatten(grad)]
     learnt = it.learnt()
@@ -184,7 +188,7 @@ def _solve(
     watchers: Watchers,
     unknowns: list[Any],
     earlier: QNState | None,
-) -> tuple[QNState, Row | None]:
+) -> tuple[QNState, Row | None, Array | None]:
     x = layout.flatten(unknowns)
     it, history = _run_to_end(algorithm, watchers, x, _learnt(earlier, x.dtype))
     it = _vetted(it, earlier)
@@ -192,7 +196,7 @@ def _solve(
         watchers.progress.close(it.nit, *jax.lax.stop_gradient(algorithm.summary(it)), it.status)
     if history is not None and history.x is not None:
         history = history._replace(x=layout.unflatten(history.x))
-    return _bare_state(layout, it), history
+    return _bare_state(layout, it), history, it.point.sample and it.point.sample.residual
 
 
 @jax.jit(static_argnums=0)

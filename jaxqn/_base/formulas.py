@@ -176,6 +176,17 @@ def bfgs_cholesky(L: Array, s: Array, y: Array) -> Array:
     return bfgs_upper_factor(L.T, s, y).T
 
 
+def structured_secant(S: Array, s: Array, y: Array, z: Array) -> Array:
+    """Dennis, Gay and Welsch's update of S ≈ Σrᵢ∇²rᵢ, so that S₊s = z = (J₊ - J)ᵀr₊.
+
+    S is first shrunk to the size that z shows, so that it vanishes with the residual.
+    """
+    Ss, ys = matmul(S, s), dot(y, s)
+    size = jnp.minimum(1, jnp.abs(divide(dot(s, z), dot(s, Ss))))
+    u, v = jnp.where(ys > 0, divide(y, ys), 0), z - size * Ss
+    return plus_rank_two(S, size, u, v - dot(v, s) * u / 2)
+
+
 def bfgs_upper_factor(R: Array, s: Array, y: Array) -> Array:
     """`bfgs_cholesky` on R = Lᵀ, whose rows, which the rotations mix, are contiguous."""
     ys = dot(y, s)

@@ -13,6 +13,7 @@ class Point(NamedTuple):
     fun: Array
     grad: Any
     aux: Any
+    sample: Any = None  # for least squares, the `residual` and what is known of its Jacobian
 
 
 class Curvature(Protocol):

@@ -134,6 +134,10 @@ class Layout:
         pairs = zip(self.shapes, self.dtypes, strict=True)
         return [math.prod(shape) * (2 if dtype.kind == "c" else 1) for shape, dtype in pairs]
 
+    def less_axes(self, count: int) -> "Layout":
+        """The layout of one problem, in a tree with `count` leading batch axes."""
+        return dataclasses.replace(self, shapes=tuple(shape[count:] for shape in self.shapes))
+
     def unknowns(self, tree: Split) -> list[Any]:
         """The floating leaves of `tree`."""
         return [tree.arrays[i] for i in self.positions]

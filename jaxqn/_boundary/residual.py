@@ -1,5 +1,6 @@
-"""The user's equations, checked and captured as functions of the flat vector."""
+"""The user's equations or residual, checked and captured as functions of the flat vector."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,48 +27,78 @@ def capture_equations(
     g: Callable[..., Any], x: Split, args: tuple[Any, ...], has_aux: bool
 ) -> Equations:
     """Trace g and its Jacobian. Tracing the latter now notices a changed derivative rule."""
-    layout = Layout.of(x)
-    blanks = []
+    flat = _Flat(g, "g", x, has_aux)
+    evaluate = flat.capture(flat.evaluate, args)
+    rows, unknowns = Layout.of(flat.blanks[0]).size, Layout.of(x).size
+    if rows != unknowns:
+        raise ValueError(
+            f"root needs as many equations as unknowns, but g returns {rows} for {unknowns}; a "
+            "complex entry counts as two. Pass has_aux=True if g returns (residual, aux). For "
+            "least squares, use jaxqn.least_squares."
+        )
+    jacobian = flat.capture(lambda *inputs: flat.linearise(*inputs).grad.T, args)
+    return Equations(evaluate, jacobian, flat.blanks[0], flat.eps)
 
-    def evaluate(args: Split, flat: Array) -> Point:
-        output, aux = split_aux(g(layout.fill(x, layout.unflatten(flat)).tree, *args.tree), has_aux)
+
+def capture_fit(
+    residual: Callable[..., Any], x: Split, args: tuple[Any, ...], has_aux: bool
+) -> tuple[Captured, Split, float]:
+    """Trace a residual with its Jacobian. The other two are as in `Equations`."""
+    flat = _Flat(residual, "residual", x, has_aux)
+    return flat.capture(flat.linearise, args), flat.blanks[0], flat.eps
+
+
+@dataclasses.dataclass(frozen=True)
+class _Flat:
+    """A function from one pytree to another, as one between flat vectors."""
+
+    function: Callable[..., Any]
+    name: str
+    x: Split
+    has_aux: bool
+    blanks: list[Split] = dataclasses.field(default_factory=list)  # like its outputs so far
+
+    @property
+    def eps(self) -> float:
+        return max(Layout.of(self.x).eps, Layout.of(self.blanks[0]).eps)
+
+    def capture(self, method: Callable[[Split, Array], Any], args: tuple[Any, ...]) -> Captured:
+        if not callable(self.function):
+            raise TypeError(
+                f"{self.name} must be a function, but got {self.function!r:.80}. The order is "
+                f"({self.name}, x0, args)."
+            )
+        with explaining_tracers(self.name):
+            return capture(method, Split.of(args), flat_like(Layout.of(self.x), self.x))
+
+    def evaluate(self, args: Split, flat: Array) -> Point:
+        layout = Layout.of(self.x)
+        output = self.function(layout.fill(self.x, layout.unflatten(flat)).tree, *args.tree)
+        output, aux = split_aux(output, self.has_aux)
         residual = Split.of(list_as_array(output))
-        rows = _square_layout(residual, layout)
+        rows = Layout.of(residual)
+        if len(rows.positions) != len(residual.arrays) or rows.size == 0:
+            raise TypeError(
+                f"{self.name} must return floating-point arrays, not all empty, or a pytree of "
+                f"them, but it returned {residual.tree!r:.80}. Pass has_aux=True if it returns "
+                "(residual, aux)."
+            )
         # Unlike the traced leaves, NumPy's may outlive the trace.
-        blanks.append(rows.only(residual, list(map(np.zeros, rows.shapes, rows.dtypes))))
+        self.blanks.append(rows.only(residual, list(map(np.zeros, rows.shapes, rows.dtypes))))
         fun = rows.flatten(rows.unknowns(residual)).astype(flat.dtype)
         return Point(layout.round(flat), fun, None, aux)
 
-    def jacobian(args: Split, flat: Array) -> Array:
-        def fun(flat: Array) -> Array:
-            return evaluate(args, flat).fun
+    def linearise(self, args: Split, flat: Array) -> Point:
+        """The point, with the transposed Jacobian for its `grad`."""
+
+        def fun(flat: Array) -> tuple[Array, Point]:
+            point = self.evaluate(args, flat)
+            return point.fun, point
 
         try:
-            return jax.jacfwd(fun)(flat)
+            J, point = jax.jacfwd(fun, has_aux=True)(flat)
         except TypeError as error:
             if "custom_vjp" not in str(error):
                 raise
-            return jax.jacrev(fun)(flat)
-
-    if not callable(g):
-        raise TypeError(f"g must be a function, but got {g!r:.80}. The order is (g, x0, args).")
-    inputs = Split.of(args), flat_like(layout, x)
-    with explaining_tracers("g"):
-        captured = capture(evaluate, *inputs), capture(jacobian, *inputs)
-    return Equations(*captured, blanks[0], max(layout.eps, Layout.of(blanks[0]).eps))
-
-
-def _square_layout(residual: Split, unknowns: Layout) -> Layout:
-    rows = Layout.of(residual)
-    if len(rows.positions) != len(residual.arrays):
-        raise TypeError(
-            "g must return floating-point arrays, or a pytree of them, but it returned "
-            f"{residual.tree!r:.80}. Pass has_aux=True if it returns (residual, aux)."
-        )
-    if rows.size != unknowns.size:
-        raise ValueError(
-            f"root needs as many equations as unknowns, but g returns {rows.size} for "
-            f"{unknowns.size}; a complex entry counts as two. Pass has_aux=True if g returns "
-            "(residual, aux). For least squares, use jaxqn.minimize on the sum of squares."
-        )
-    return rows
+            J, point = jax.jacrev(fun, has_aux=True)(flat)
+        return point._replace(grad=J.T)

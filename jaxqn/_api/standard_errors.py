@@ -1,0 +1,78 @@
+"""`standard_errors`: from a likelihood's exact Hessian."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._api import options as _options
+from jaxqn._base.arrays import divide, epsilon, matmul, outer
+from jaxqn._base.protocol import Point
+from jaxqn._boundary.bounds import as_region
+from jaxqn._boundary.layout import Layout, as_start
+from jaxqn._boundary.objective import capture_objective
+from jaxqn._fit.triangles import DEPENDENT
+from jaxqn._minimise.box import Unconstrained
+
+
+def standard_errors(f: Callable[..., Any], x: Any, args: Any = (), *, bounds: Any = None) -> Any:
+    """The standard errors of the estimate `x`, at which `f(x, *args)` is least.
+
+    They are the square roots of the diagonal of the inverse Hessian, shaped like `x`. An entry that
+    can move with no rise in f, alone or with others, gets an infinite error.
+
+    ```python
+    import jax.numpy as jnp
+    import jaxqn
+
+    counts = jnp.array([3.0, 5.0, 4.0, 4.0])
+
+    def f(rate):
+        return jnp.sum(rate - counts * jnp.log(rate))
+
+    rate = jaxqn.bfgs(f, 1.0).x
+    assert jnp.allclose(jaxqn.standard_errors(f, rate), 1, rtol=1e-3)
+    ```
+
+    Args:
+        f: The negative log-likelihood, summed over the data: a mean would inflate the errors.
+        x: Its minimum, as any pytree.
+        args: Extra arguments, as for `minimize`.
+        bounds: As for `minimize`. An entry that rests on a bound is held fixed, and its own error
+            is NaN.
+    """
+    split = as_start(x)
+    layout = Layout.of(split)
+    _options.check_dense_size(layout, None, "f of only the entries whose errors you need")
+    evaluate, _ = capture_objective(f, split, _options.as_args(args), False, False)
+    errors = _errors(layout, evaluate, as_region(bounds, split), layout.unknowns(split))
+    return layout.only(split, errors).tree
+
+
+@jax.jit(static_argnums=0)
+def _errors(
+    layout: Layout, evaluate: Callable[[Array], Point], region: Unconstrained, unknowns: list[Any]
+) -> list[Array]:
+    x = layout.flatten(unknowns)
+    # Reverse mode twice, since f may hold a custom_vjp.
+    H, point = jax.jacrev(lambda x: ((at := evaluate(x)).grad, at), has_aux=True)(x)
+    _, free = region.pin(x, point.grad)
+    free = jnp.full(x.shape, True) if free is None else free
+    H = jnp.where(outer(free, free), H, jnp.eye(x.size, dtype=x.dtype))
+    errors = _of_hessian(H, jnp.where(free, divide(point.grad, x), 0))
+    return layout.unflatten(jnp.where(free & jnp.isfinite(point.fun), errors, jnp.nan))
+
+
+def _of_hessian(H: Array, tilt: Array) -> Array:
+    """`tilt` is g/x: the curvature that a flat but curved valley shows, just off its floor."""
+    units = divide(1, jnp.sqrt(jnp.abs(jnp.diagonal(H))))
+    curvatures, directions = jnp.linalg.eigh(H * units[:, None] * units[None, :])
+    shares, eps = directions**2, epsilon(H)
+    off_floor = jnp.minimum(4 * matmul(jnp.abs(tilt) * units**2, shares), eps**0.5)
+    blur = DEPENDENT * eps * jnp.maximum(curvatures[-1], 1) + off_floor
+    flat = curvatures <= blur
+    variances = matmul(shares, jnp.where(flat, 0, divide(1, curvatures)))
+    lost = matmul(shares, jnp.where(flat, 1 / blur, 0)) > variances
+    return jnp.where(lost, jnp.inf, units * jnp.sqrt(variances))

@@ -1,0 +1,1 @@
+"""Least squares: a Gauss–Newton trust region, with a secant term for large residuals."""

@@ -1,0 +1,56 @@
+"""What a fit has learnt, and the errors that follow from it."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._base.arrays import divide, epsilon, matmul, outer
+from jaxqn._fit import triangles
+
+
+class Normal(NamedTuple):
+    """The Hessian, as JᵀJ in the factors of a `Sample`, and the secant term."""
+
+    R: Array
+    columns: Array
+    spread: Array
+    held: Array  # by equal bounds
+    scale: Array
+    secant: Array
+
+    def hess_inv(self) -> Array:
+        """(JᵀJ)⁻¹."""
+        return _covariance(self.R, self.columns, self.held, jnp.ones_like(self.spread))[0]
+
+    def covariance(self) -> Array:
+        """s²(JᵀJ)⁻¹."""
+        return _covariance(self.R, self.columns, self.held, self.spread)[0]
+
+    def stderr(self) -> Array:
+        """The square roots of its diagonal, which are in range even where that is not."""
+        return _covariance(self.R, self.columns, self.held, self.spread)[1]
+
+
+@jax.jit
+@functools.partial(jnp.vectorize, signature="(n,n),(n),(n),()->(n,n),(n)")
+def _covariance(R: Array, columns: Array, held: Array, spread: Array) -> tuple[Array, Array]:
+    """An entry is undetermined if it moves along a direction that the residual cannot see."""
+    identity, dependent = jnp.eye(len(R), dtype=R.dtype), jnp.diagonal(R) == 0
+    inverse = jax.vmap(triangles.solve, (None, 1), 1)(R, identity)
+    unseen = jnp.where(dependent[None, :], identity - matmul(inverse, R), 0)
+    # Each entry of a null vector is uncertain by the rounding of R, as its row amplifies that.
+    variances = jnp.sum(inverse**2, axis=1)
+    deviations = jnp.sqrt(jnp.where(dependent, 1, variances))
+    blur = outer(deviations, triangles.DEPENDENT * epsilon(R) * jnp.sum(jnp.abs(unseen), axis=0))
+    lost = dependent | jnp.any(jnp.abs(unseen) > blur, axis=1) | jnp.isinf(spread)
+
+    unit = divide(jnp.where(jnp.isinf(spread), 0, spread), columns)
+    covariance = triangles.gram(inverse.T) * outer(unit, unit)
+    covariance = jnp.where(lost[:, None] | lost[None, :], jnp.inf, covariance)
+    stderr = jnp.where(held, 0, jnp.where(lost, jnp.inf, deviations * unit))
+    broken = ~jnp.isfinite(jnp.sum(columns)) | jnp.isnan(spread)
+    covariance = jnp.where(held[:, None] | held[None, :], 0, covariance)
+    return jnp.where(broken, jnp.nan, covariance), jnp.where(broken, jnp.nan, stderr)

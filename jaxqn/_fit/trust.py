@@ -1,0 +1,128 @@
+"""The step that minimises a quadratic model within a radius, and within bounds.
+
+Steps are measured as u = Ds/‖r‖, where the scale D follows the lengths of J's columns, and changes
+of the cost as shares of ‖r‖². Neither has units.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._base.arrays import diagonal_matrix, divide, dot, outer, row_products
+from jaxqn._fit import triangles
+
+# A damped step may miss the radius by this share, and gets this many tries to come so near.
+LEEWAY, MAX_TRIES = 0.1, 12
+
+
+class Quadratic(NamedTuple):
+    """The model ½‖Ru + q‖², with R triangular."""
+
+    R: Array
+    q: Array
+
+    @property
+    def gain(self) -> Array:
+        """How much lower than at u = 0 it can go."""
+        return dot(self.q, self.q) / 2
+
+    @property
+    def gradient(self) -> Array:
+        return row_products(self.R.T, self.q)
+
+    def decrease(self, u: Array) -> Array:
+        change = row_products(self.R, u)
+        return -dot(change, self.q + change / 2)
+
+    def minimum(self) -> Array:
+        return -triangles.solve(self.R, self.q)
+
+    def restricted(self, free: Array) -> "Quadratic":
+        """The model with the other entries held at zero."""
+        return _of_system(jnp.where(free[None, :], self.R, 0), self.q)
+
+    def damped(self, damping: Array) -> "Quadratic":
+        """The model plus ½·damping·‖u‖²."""
+        below = diagonal_matrix(jnp.full_like(self.q, jnp.sqrt(damping)))
+        return _of_system(jnp.concatenate([self.R, below]), jnp.pad(self.q, (0, self.q.size)))
+
+    def plus(self, S: Array, floor: float) -> tuple["Quadratic", Array]:
+        """The model plus ½uᵀSu, made convex, and whether it was so with pivots above `floor`."""
+        A = triangles.gram(self.R)
+        units = jnp.sqrt(jnp.diagonal(A) + jnp.abs(jnp.diagonal(S)))
+        inverse = divide(1, units)
+        A = (A + S) * outer(inverse, inverse) + diagonal_matrix((units == 0).astype(A.dtype))
+        R, definite = triangles.cholesky(A, floor)
+        q = triangles.solve(R, self.gradient * inverse, transposed=True)
+        return Quadratic(R * units[None, :], q), definite
+
+
+def _of_system(A: Array, b: Array) -> Quadratic:
+    R = triangles.triangulate(jnp.concatenate([A.T, b[None]]))
+    return Quadratic(R[:-1, :-1], R[:-1, -1])
+
+
+class _Search(NamedTuple):
+    model: Quadratic  # damped
+    u: Array
+    length: Array
+    damping: Array
+    low: Array
+    high: Array
+    tries: Array
+
+
+def within_radius(model: Quadratic, radius: Array) -> tuple[Array, Quadratic]:
+    """The best step no longer than about `radius`, and the damped model that it minimises.
+
+    The damping comes from Newton's method on 1/‖u‖, kept in a bracket (Moré, 1978).
+    """
+
+    def misses(at: _Search) -> Array:
+        short = (at.tries > 0) & (at.length < (1 - LEEWAY) * radius)
+        return (short | ~(at.length <= (1 + LEEWAY) * radius)) & (at.tries < MAX_TRIES)
+
+    def again(at: _Search) -> _Search:
+        short = at.length < radius
+        low, high = jnp.where(short, at.low, at.damping), jnp.where(short, at.damping, at.high)
+        w = triangles.solve(at.model.R, divide(at.u, at.length), transposed=True)
+        damping = at.damping + divide(divide(at.length, radius) - 1, dot(w, w))
+        between = jnp.maximum(high / 1000, jnp.sqrt(low) * jnp.sqrt(high))
+        damping = jnp.where((low < damping) & (damping < high), damping, between)
+        damped = model.damped(damping)
+        u = damped.minimum()
+        return _Search(damped, u, length(u), damping, low, high, at.tries + 1)
+
+    u, zero = model.minimum(), jnp.zeros_like(radius)
+    high = divide(length(model.gradient), radius)
+    undamped = _Search(model, u, length(u), zero, zero, high, jnp.int32(0))
+    found = lax.while_loop(misses, again, undamped)
+    shortened = found.u * jnp.minimum(1, divide((1 + LEEWAY) * radius, found.length))
+    return jnp.where(jnp.isfinite(found.length), shortened, 0), found.model
+
+
+def length(u: Array) -> Array:
+    """‖u‖, which is infinite for a step that is absurdly long."""
+    return jnp.sqrt(dot(u, u))
+
+
+def within_box(model: Quadratic, aim: Array, low: Array, high: Array) -> Array:
+    """Go from zero towards `aim`, the minimum. Each entry that meets its bound stays there, and
+    the others turn to their new minimum, so the model falls all the way."""
+    Walk = tuple[Array, Array, Array]
+
+    def leaves(walk: Walk) -> Array:
+        _, aim, _ = walk
+        return jnp.any((aim < low) | (aim > high))
+
+    def turn(walk: Walk) -> Walk:
+        u, aim, free = walk
+        wall = jnp.clip(aim, low, high)
+        shares = jnp.where(wall != aim, divide(wall - u, aim - u), 1)
+        meets = (wall != aim) & ~(shares > jnp.min(shares))
+        u = jnp.where(meets, wall, jnp.clip(u + jnp.min(shares) * (aim - u), low, high))
+        rest = Quadratic(model.R, model.q + row_products(model.R, u)).restricted(free & ~meets)
+        return u, jnp.where(free & ~meets, u + rest.minimum(), u), free & ~meets
+
+    return lax.while_loop(leaves, turn, (jnp.zeros_like(aim), aim, jnp.full(aim.shape, True)))[1]

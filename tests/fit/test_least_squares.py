@@ -1,0 +1,199 @@
+"""`least_squares` finds the minimum, and says so only when it has."""
+
+import statistics
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import jaxqn
+from bench import nist
+from jaxqn import Status
+from jaxqn._base import formulas
+
+NIST = Path(__file__).parents[3] / "shared" / "nist"
+T = np.linspace(0.0, 4.0, 30)
+NOISE = np.random.default_rng(0).standard_normal(T.size)
+Y = 3 * np.exp(-1.3 * T) + 0.5 + 0.05 * NOISE
+each_dtype = pytest.mark.parametrize("dtype", ["float32", "float64"])
+
+
+def decay(p, y=Y, t=T):
+    return p[0] * jnp.exp(-p[1] * t) + p[2] - y
+
+
+def by_scipy(residual, x0, **options):
+    options |= dict.fromkeys(["ftol", "xtol", "gtol"], 1e-14)
+    return scipy.optimize.least_squares(jax.jit(residual), x0, "3-point", **options)
+
+
+@pytest.mark.skipif(not NIST.exists(), reason="NIST's files are not part of the project")
+@pytest.mark.parametrize("name", ["BoxBOD", "ENSO", "MGH10", "Nelson", "Thurber"])
+def test_certified_values(name):
+    for score in nist.score(NIST, name):
+        assert score.status <= Status.PRECISION_LIMIT
+        assert score.digits >= 6 and score.error_digits >= 4
+
+
+@each_dtype
+def test_the_units_of_the_data_and_of_time_do_not_matter(dtype):
+    best = by_scipy(decay, np.ones(3)).x
+    sizes, clocks = (v.ravel() for v in np.meshgrid([1e-22, 1e-9, 1, 1e6, 1e20], [1e-3, 1, 30]))
+    y, t = (sizes[:, None] * Y).astype(dtype), (clocks[:, None] * T).astype(dtype)
+    units = np.stack([sizes, 1 / clocks, sizes], axis=1)
+    fit = jax.vmap(lambda x0, y, t: jaxqn.least_squares(decay, x0, (y, t)))
+    fits = fit(units.astype(dtype), y, t)
+    assert fits.success.all() and fits.x.dtype == fits.stderr.dtype == dtype
+    np.testing.assert_allclose(fits.x / units, np.tile(best, (15, 1)), rtol=1e-4)
+    errors = fits.stderr / units
+    np.testing.assert_allclose(errors, np.tile(errors[0], (15, 1)), rtol=1e-3)
+    # From a plain start, a fit may fail or find another valley, but not stop on a slope.
+    fits = fit(np.ones((15, 3), dtype), y, t)
+    right = np.all(np.abs(fits.x / units / best - 1) < 1e-3, axis=1)
+    assert np.all(right | ~fits.success) and right.sum() >= 9
+
+
+@pytest.mark.parametrize(
+    ("dtype", "origin", "degree"),
+    [("float32", 1871, 1), ("float32", 1871, 2), ("float64", 1.7e9, 1)],
+)
+def test_a_polynomial_against_dates(dtype, origin, degree):
+    t = (origin + np.arange(100.0)).astype(dtype)
+    y = 1000 - 2.7 * np.arange(100) + 150 * np.random.default_rng(1).standard_normal(100)
+    y = y.astype(dtype)
+    starts = np.stack([np.full(degree + 1, value, dtype) for value in (0, 1, 1e-8)])
+    fits = jax.vmap(lambda p: jaxqn.least_squares(lambda p: jnp.polyval(p, t) - y, p))(starts)
+    # The leading coefficient and its error do not depend on the origin.
+    best, covariance = np.polyfit(np.arange(100.0), y.astype(float), degree, cov=True)
+    error = np.sqrt(covariance[0, 0])
+    assert fits.success.all()
+    np.testing.assert_allclose(fits.x[:, 0], best[0], atol=0.05 * error)
+    np.testing.assert_allclose(fits.stderr[:, 0], error, rtol=0.01)
+
+
+def test_the_secant_term_satisfies_its_equation():
+    S, (s, y, z) = np.diag([1.0, -2, 3]), np.array([[1.0, 2, 3], [2, 1, 1], [-1, 0.5, 2]])
+    updated = formulas.structured_secant(S, s, y, z)
+    np.testing.assert_allclose(updated @ s, z)
+    np.testing.assert_allclose(updated, updated.T)
+
+
+def test_a_large_residual_converges_superlinearly():
+    """Gauss–Newton gains a factor of only |c| a step here, and diverges once that is above 1."""
+
+    def fit(c):
+        return jaxqn.least_squares(lambda x: jnp.stack([x + 1, c * x**2 + x - 1]), 1.0)
+
+    fits = jax.vmap(fit)(jnp.array([-5.0, -2, -0.95, 0.5, 0.9]))
+    assert fits.success.all() and fits.nfev.max() <= 25
+    np.testing.assert_allclose(fits.x, 0, atol=1e-6)
+
+
+@each_dtype
+def test_a_jacobian_that_loses_rank_at_the_minimum(dtype):
+    def residual(x):
+        return jnp.stack([x[0] ** 2 + 1, 1e-3 * (x[1] - 7), x[2] ** 2])
+
+    starts = np.array([[3, 0, 1], [1e-10, 1, 1], [-1e3, 1e3, 0]], dtype)
+    fits = jax.vmap(lambda x0: jaxqn.least_squares(residual, x0))(starts)
+    assert fits.success.all()
+    np.testing.assert_allclose(fits.fun, 0.5, rtol=20 * np.finfo(dtype).eps)
+
+
+@each_dtype
+def test_a_start_on_a_plateau(dtype):
+    t = np.linspace(100, 800, 14, dtype=dtype)
+    y = 240 * (1 - np.exp(-5e-3 * t))
+    starts = np.array([[1, 1], [100, 10], [0, 1]], dtype)
+    fit = jax.vmap(lambda p: jaxqn.least_squares(lambda p: p[0] * (1 - jnp.exp(-p[1] * t)) - y, p))
+    fits = fit(starts)
+    assert fits.success.all()
+    np.testing.assert_allclose(fits.x, [[240, 5e-3]] * 3, rtol=1e-4)
+
+
+def test_a_wrong_derivative_a_kink_and_a_wall_are_no_success():
+    def wrong(x):
+        return 2 * jax.lax.stop_gradient(x) - x - 1
+
+    def kink(x):
+        return jnp.stack([1 + 10 * jnp.abs(x[0] - x[1]), x[0] + x[1] - 10])
+
+    assert jaxqn.least_squares(wrong, 3.0).status == Status.LINE_SEARCH_FAILED
+    fit = jaxqn.least_squares(kink, [0.0, 1.0])
+    assert not fit.success or fit.fun == pytest.approx(0.5)
+    fit = jaxqn.least_squares(lambda x: jnp.where(x < 1, x - 3, jnp.nan), 0.0)
+    assert fit.status == Status.NONFINITE and 0.99 < fit.x < 1
+
+
+@pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
+def test_a_robust_loss_is_scipys(loss):
+    y = Y + 5 * (np.arange(T.size) % 9 == 4)
+    fit = jaxqn.least_squares(decay, [2.5, 1.0, 0.4], (y,), loss=loss, f_scale=0.1)
+    best = by_scipy(lambda p: decay(p, y), [2.5, 1.0, 0.4], loss=loss, f_scale=0.1)
+    assert fit.success and fit.fun == pytest.approx(best.cost, rel=1e-10)
+    np.testing.assert_allclose(fit.x, best.x, rtol=1e-5)
+    np.testing.assert_allclose(fit.residual, decay(fit.x, y), atol=1e-12)
+
+
+@pytest.mark.parametrize("n", [5, 40])
+def test_bounded_linear_fits_agree_with_an_active_set_method(n):
+    rng = np.random.default_rng(n)
+    A = rng.standard_normal((12, 60, n)) + rng.standard_normal((12, 60, 1))
+    b, lower, upper = 3 * rng.standard_normal((12, 60)), -0.1, 0.3
+
+    def fit(A, b):
+        def residual(x):
+            return jnp.where(jnp.all((x >= lower) & (x <= upper)), A @ x - b, jnp.nan)
+
+        return jaxqn.least_squares(residual, jnp.ones(n), bounds=(lower, upper))
+
+    fits = jax.vmap(fit)(A, b)
+    solve = scipy.optimize.lsq_linear
+    best = [solve(*pair, (lower, upper), "bvls").x for pair in zip(A, b, strict=True)]
+    assert fits.success.all() and statistics.mean(fits.nfev.tolist()) < 12
+    np.testing.assert_allclose(fits.x, best, atol=1e-7)
+
+
+def test_a_bound_may_be_the_edge_of_the_domain():
+    def fit(x0, target):
+        def residual(x):
+            return jnp.stack([jnp.sqrt(x[0]) - target, x[1] - 1, x[1] - 2])
+
+        return jaxqn.least_squares(residual, jnp.stack([x0, 0.0]), bounds=(0, None))
+
+    fits = jax.vmap(fit)(jnp.array([0.0, 0, 5, 5]), jnp.array([2.0, -1, 2, -1]))
+    assert fits.success.all()
+    np.testing.assert_allclose(fits.x, [[4, 1.5], [0, 1.5]] * 2, atol=1e-7)
+
+
+def test_a_curve_with_nan_fails_alone():
+    curves = np.tile(Y, (100, 1))
+    curves[7, 3], curves[9, 0] = np.nan, np.inf
+    fits = jax.jit(jax.vmap(lambda y: jaxqn.least_squares(decay, jnp.ones(3), (y,))))(curves)
+    assert list(np.flatnonzero(~fits.success)) == [7, 9] and fits.status[7] == Status.NONFINITE
+    assert np.isnan(fits.stderr[7]).all() and np.isfinite(fits.stderr[8]).all()
+    assert np.all(fits.x[7] == 1) and "2 NONFINITE" in repr(fits)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "words"),
+    [
+        ({"loss": "l1"}, ValueError, "soft_l1"),
+        ({"f_scale": 0.0}, ValueError, "f_scale"),
+        ({"hess_inv0": 1.0}, TypeError, "no option 'hess_inv0'"),
+        ({"dense_limit": 5}, ValueError, "Jacobian of 30 residuals.*lbfgs"),
+    ],
+)
+def test_bad_options_are_refused(options, error, words):
+    with pytest.raises(error, match=words):
+        jaxqn.least_squares(decay, jnp.ones(3), **options)
+
+
+def test_a_huge_jacobian_is_refused_before_it_is_made():
+    with pytest.raises(ValueError, match="lbfgs"):
+        jaxqn.least_squares(lambda x: jnp.tile(x, 1000), jnp.ones(10_000))
+    with pytest.raises(TypeError, match="not all empty"):
+        jaxqn.least_squares(lambda x: x[:0], jnp.ones(2))
