@@ -25,6 +25,7 @@ everyday: $(VENV)/has-bench
 
 cutest: $(VENV)/has-bench
 	$(BIN)/python -m bench.cutest unconstrained --solvers jaxqn-bfgs jaxqn-lbfgs optax-lbfgs optimistix-bfgs
+	$(BIN)/python -m bench.cutest fits --perturb 1
 
 docs: $(VENV)/has-docs
 	$(BIN)/mkdocs build --strict --config-file docs/mkdocs.yml

@@ -1,4 +1,4 @@
-"""Fit 10,000 noisy spectral peaks in one vmap. This needs nothing but jaxqn."""
+"""Fit 10,000 noisy spectral peaks in one vmap, with error bars. This needs nothing but jaxqn."""
 
 import time
 
@@ -18,10 +18,7 @@ def peak(parameters):
 
 
 def fit(spectrum):
-    def misfit(parameters):
-        return jnp.sum((peak(parameters) - spectrum) ** 2)
-
-    return jaxqn.bfgs(misfit, jnp.array([1.0, 0.0, 1.0, 0.0]))
+    return jaxqn.least_squares(lambda p: peak(p) - spectrum, jnp.array([1.0, 0.0, 1.0, 0.0]))
 
 
 def main():
@@ -38,11 +35,16 @@ def main():
 
     found = result.x.at[:, 2].set(jnp.abs(result.x[:, 2]))  # the width's sign means nothing
     errors = jnp.sqrt(jnp.mean((found - truth) ** 2, axis=0))
+    covered = jnp.mean(jnp.abs(found - truth) < result.stderr, axis=0)
     print(f"{int(result.success.sum()):,} of {FITS:,} fits converged")
-    print(f"RMS error against the true parameters, with noise of {NOISE} on each point:")
-    for name, error in zip(NAMES, errors, strict=True):
-        print(f"  {name:<9}{error:.4f}")
+    print(
+        f"With noise of {NOISE} on each point, an error bar should cover the truth 68% of the time:"
+    )
+    for name, error, share in zip(NAMES, errors, covered, strict=True):
+        print(f"  {name:<9}RMS error {error:.4f}, covered {share:.1%}")
     print(f"time: {1e3 * (solved - compiled):.0f} ms, after {compiled - start:.1f} s to compile")
+    if not jnp.all(jnp.abs(covered - 0.68) < 0.02):
+        raise SystemExit("The error bars do not cover what they should.")
 
 
 if __name__ == "__main__":

@@ -39,6 +39,7 @@ class Problem:
     args: tuple = ()
     bounds: tuple | None = None
     maxiter: int = 5000
+    residual: Callable | None = None  # if f is the sum of its squares
 
     @property
     def batched(self):
@@ -57,7 +58,7 @@ class Problem:
 
     def summed(self):
         """Return the sum of squares of a problem whose ``f`` is a residual."""
-        return dataclasses.replace(self, f=_sum_of_squares(self.f))
+        return dataclasses.replace(self, f=_sum_of_squares(self.f), residual=self.f)
 
     def arrays(self):
         """Return ``(x0, args, bounds)`` on the device, in JAX's default float."""

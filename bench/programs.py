@@ -38,7 +38,7 @@ class Compiled:
 
         def program(x0, args, bounds, tol):
             def one(x0, args):
-                return solve(problem.f, x0, args, tol, problem.maxiter, bounds)
+                return solve(solver.function(problem), x0, args, tol, problem.maxiter, bounds)
 
             if schedule == "jit":
                 return one(x0, args)

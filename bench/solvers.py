@@ -52,6 +52,10 @@ class Solver:
         """Whether the solve can go under ``jit``."""
         return self.package != "scipy"
 
+    def function(self, problem):
+        """Return what this solver takes of a problem: its objective, or its residual."""
+        return problem.residual if self.name in FITTERS else problem.f
+
     def at_best(self):
         """Return ``solve`` with the best options, its package imported ahead of any timing."""
         importlib.import_module(self.package)

@@ -11,6 +11,7 @@ theme: readthedocs
 nav:
   - index.md
   - methods.md
+  - fitting.md
   - stopping.md
   - batches.md
   - derivatives.md

@@ -16,6 +16,7 @@ evals
 import math
 import statistics
 
+import jax
 import jax.numpy as jnp
 
 from bench import accuracy
@@ -33,16 +34,24 @@ def _value_and_gradient(*point):
     return jnp.stack([accuracy.value(*point), accuracy.largest_gradient(*point)])
 
 
+def _squares_and_gradient(residual, x, args, bounds):
+    """From the Jacobian that the solvers saw: reverse mode can give NaN where it does not."""
+    r = residual(x, *args)
+    grad = 2 * r @ jax.jacfwd(residual)(x, *args)
+    if bounds is not None:
+        grad = jnp.clip(grad, x - bounds[1], x - bounds[0])
+    return jnp.stack([r @ r, jnp.max(jnp.abs(grad))])
+
+
 def record(kind, problem, outcome):
     """Return what scoring needs to know of an outcome, or of the exception in its place."""
     if isinstance(outcome, str):
         return {"f": math.inf, "gradient": math.inf, "success": False, "failure": outcome}
-    if kind == "fits":
-        problem = problem.summed()
     if kind == "equations":
         f = gradient = accuracy.in_float64(_largest_residual, problem, outcome.x).item()
     else:
-        f, gradient = accuracy.in_float64(_value_and_gradient, problem, outcome.x).tolist()
+        measure = _squares_and_gradient if kind == "fits" else _value_and_gradient
+        f, gradient = accuracy.in_float64(measure, problem, outcome.x).tolist()
     counts = {"nit": int(outcome.nit), "nfev": int(outcome.nfev)}
     return {"f": f, "gradient": gradient, "success": bool(outcome.success), **counts}
 

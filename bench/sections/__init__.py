@@ -4,6 +4,7 @@ from bench.sections import calls, iterations, scaling, sharded, solves, training
 
 SECTIONS = {
     "batches": solves.batches,
+    "fits": solves.fits,
     "library": solves.library,
     "single": solves.single,
     "dense": iterations.dense,

@@ -10,7 +10,7 @@ from bench import problems, programs, race, timing
 from bench.floors import MEMORY
 from bench.report import Table, duration
 from bench.sections.iterations import growth_with_n
-from bench.solvers import MINIMISERS
+from bench.solvers import FITTERS, MINIMISERS
 
 # Iterations of an ordinary problem, and of a straggler.
 SHORT, LONG = 5, 250
@@ -24,14 +24,19 @@ def _bytes(executable):
 
 
 def growth(settings):
-    """Ten times the batch, and ten times n for lbfgs."""
-    counts = settings.size((5000, 50_000), (16, 160))
-    solver = MINIMISERS["jaxqn-bfgs"]
+    """Ten times the batch, for bfgs and least squares, and ten times n for lbfgs."""
+    small = (16, 160)
+    yield _growth_with_batch(MINIMISERS["jaxqn-bfgs"], settings.size((5000, 50_000), small))
+    yield _growth_with_batch(FITTERS["jaxqn-least-squares"], settings.size((10**5, 10**6), small))
+    yield growth_with_n("jaxqn-lbfgs", settings.size((10**5, 10**6), (100, 1000)), 40)
+
+
+def _growth_with_batch(solver, counts):
     batches = map(problems.peak_fits, counts)
     built = [programs.build(solver, batch, "vmap", defaults=True) for batch in batches]
     for program in built:
         program.run(None)
-    seconds = timing.interleaved([program.bind(None) for program in built])
+    seconds = timing.interleaved([program.bind(None) for program in built], allowance=10)
     rows = []
     for count, program, elapsed in zip(counts, built, seconds, strict=True):
         boundary, working = _bytes(program.executable)
@@ -44,8 +49,7 @@ def growth(settings):
             }
         )
     caption = f"10 times the batch costs {seconds[1] / seconds[0]:.1f} times as much."
-    yield Table("Growth with the batch: jaxqn-bfgs", caption, rows)
-    yield growth_with_n("jaxqn-lbfgs", settings.size((10**5, 10**6), (100, 1000)), 40)
+    return Table(f"Growth with the batch: {solver.name}", caption, rows)
 
 
 def memory(settings):

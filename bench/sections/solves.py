@@ -25,6 +25,20 @@ def batches(settings):
         yield race.goal_table(name, entries, goal, ratios)
 
 
+def fits(settings):
+    """The peak fits by least squares, beside optimistix's Levenberg-Marquardt and our bfgs."""
+    goal = accuracy.near_minimum(settings.dtype)
+    problem = problems.peak_fits(settings.size(10_000, 16))
+    ours, bfgs = enter("jaxqn-least-squares", defaults=True), enter("jaxqn-bfgs", defaults=True)
+    peers = enter("optimistix-lm", schedule="lax.map") + enter("optimistix-lm")
+    entries = ours + enter("jaxqn-least-squares") + bfgs + peers
+    race.to_goal(entries, problem, goal, settings.dtype)
+    name = f"{problem.name}, least squares"
+    ratios = race.ratio(f"{name}, optimistix", ours, peers, 4)
+    ratios += race.ratio(f"{name}, our bfgs", ours, bfgs, 1.3)
+    yield race.goal_table(name, entries, goal, ratios)
+
+
 def library(settings):
     """Two batches whose f calls a library: a factorisation, and a product of matrices."""
     goal = accuracy.near_minimum(settings.dtype)

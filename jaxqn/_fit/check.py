@@ -15,7 +15,7 @@ from jaxqn._fit import steps
 from jaxqn._fit.iterate import Course, FitIterate, Outcome, Phase
 from jaxqn._minimise.box import Unconstrained
 from jaxqn._minimise.plateau import FACTORS
-from jaxqn._minimise.stopping import ROUGHEST, VANISHED
+from jaxqn._minimise.stopping import PATIENCE, ROUGHEST, VANISHED
 
 
 def has_arrived(it: FitIterate, gain: Array, eps: float) -> Array:
@@ -37,7 +37,9 @@ def after_stall(it: FitIterate, gain: Array, blocked: Array, eps: float) -> tupl
     in_vain = divide(course.checked, here.size) - 1 <= steps.noise(it, eps) + eps**0.5
     fall = jnp.minimum(course.first - here.size, 1)
     excusable = small + ROUGHEST * here.cost + divide(eps * fall, here.size) ** 2
-    excused = in_vain & (jnp.minimum(gain, course.measured) <= excusable)
+    # Noise stops a fit by spoiling its steps. One that still creeps on is in a valley.
+    spoilt = in_vain & (course.turns < PATIENCE)
+    excused = spoilt & (jnp.minimum(gain, course.measured) <= excusable)
     status = first_that_holds(
         (here.cost <= it.rounding(eps), Status.CONVERGED),
         ((gain <= small) | excused, Status.PRECISION_LIMIT),

@@ -44,10 +44,7 @@ def sample(point: Point, loss: Loss, held: Array | None) -> Point:
         w = loss.weights(r)
         both, pull, counted = both * jnp.sqrt(w)[None], pull * w[None], r * loss.shares(r)
 
-    sums = jnp.sum(jnp.abs(both), axis=1)
-    R = triangles.triangulate(both * divide(1, sums)[:, None])
-    lengths = _root(jnp.sum(R**2, axis=0))
-    R, lengths = divide(R, lengths[None, :]), sums * lengths
+    R, lengths = triangles.factorise(both)
     size, squares = lengths[-1], jnp.ones((), r.dtype)
     cost = squares / 2
     if loss.is_robust:
@@ -55,11 +52,7 @@ def sample(point: Point, loss: Loss, held: Array | None) -> Point:
         squares = dot(divide(both[-1], size) ** 2, loss.inflation(r))
 
     freedom = jnp.asarray(r.size - (len(pull) if held is None else jnp.sum(~held)), r.dtype)
-    spread = jnp.where(freedom > 0, size * _root(squares / jnp.maximum(freedom, 1)), jnp.inf)
-    taken = Sample(r, pull, R[:-1, :-1], R[:-1, -1], lengths[:-1], size, cost, spread)
+    share = triangles.root(squares / jnp.maximum(freedom, 1))
+    spread = jnp.where(freedom > 0, size * share, jnp.inf)
+    taken = Sample(r, pull, R[:, :-1], R[:, -1], lengths[:-1], size, cost, spread)
     return point._replace(fun=dot(r, counted) / 2, grad=row_products(pull, r), sample=taken)
-
-
-def _root(v: Array) -> Array:
-    """A square root whose derivative at zero is zero."""
-    return jnp.where(v == 0, 0, jnp.sqrt(jnp.where(v == 0, 1, v)))

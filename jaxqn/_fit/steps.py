@@ -18,16 +18,15 @@ ACCEPTABLE, POOR, GOOD = 1e-4, 0.25, 0.75
 # While a step removes this share of the cost, the residual may be small, and S only does harm.
 BRISK = 0.2
 # The first radius is the length of x, but at least this share of the residual's.
-FIRST_RADIUS = 0.01
-K = [10,0.25,1,0.01,0.1,0]
+FIRST_RADIUS = 0.1
 
 
 def fresh(course: Course, point: Point) -> Course:
     """The course from a point of which nothing more is known."""
     here = point.sample
-    course = course.rescaled(jnp.maximum(jnp.maximum(course.scale, here.columns), jnp.where(point.x==0,0,K[5]*divide(here.size,jnp.abs(point.x))))).entering(Phase.STEP)
+    course = course.rescaled(jnp.maximum(course.scale, here.columns)).entering(Phase.STEP)
     reach = trust.length(divide(course.scale * point.x, here.size))
-    reach = jnp.where(reach == 0, 1, jnp.clip(reach, K[3], 1 / epsilon(reach)))
+    reach = jnp.where(reach == 0, 1, jnp.clip(reach, FIRST_RADIUS, 1 / epsilon(reach)))
     return course._replace(
         radius=here.size * reach, extent=jnp.maximum(course.extent, jnp.abs(point.x))
     )
@@ -75,12 +74,13 @@ def after_step(it: FitIterate, trial: Point, eps: float) -> tuple[Course, Outcom
     )
     ratio = jnp.where(accepted, divide(decrease, predicted), 0)
     length = jnp.minimum(trust.length(u) * it.here.size, course.radius)
-    growth = jnp.clip(divide(K[4], jnp.abs(1 - ratio) + eps), 2, K[0])
+    # A model that was all but exact, as for a linear fit, is trusted much further.
+    growth = jnp.clip(0.1 / (jnp.abs(1 - ratio) + eps), 2, 10)
     radius = jnp.where(ratio > GOOD, jnp.maximum(course.radius, growth * length), course.radius)
     better = jnp.abs(decrease - structured) < jnp.abs(decrease - plain)
     course = select(accepted, grown, course)._replace(
-        radius=jnp.where(ratio < POOR, jnp.where(accepted, 0.5, K[1]) * length, radius),
-        structured=better & (accepted | (K[2]>0)) & (decrease < BRISK * it.here.cost),
+        radius=jnp.where(ratio < POOR, jnp.where(accepted, 0.5, 0.25) * length, radius),
+        structured=better & accepted & (decrease < BRISK * it.here.cost),
     )
     exhausted = ~accepted & ~(predicted > negligible(it, eps))
     return course, Outcome(accepted, exhausted | (course.turns >= PATIENCE))

@@ -4,21 +4,54 @@ Small ones are written out in array operations, since a call to LAPACK would kee
 fit into one kernel. A factor is upper triangular, and a row of zeros marks a dependent column.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar
-
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxqn._base.arrays import divide, dot, epsilon, matmul, outer, row_products
-
-T = TypeVar("T")
+from jaxqn._base.arrays import divide, dot, epsilon, matmul, once, outer, row_products
 
 # Up to this many columns the loops are unrolled, and beyond this many a library is faster.
 TINY, SMALL = 8, 32
 # A column is dependent if no more than this many roundings of it are new.
 DEPENDENT = 8
+# It is far from that if this share of its square is new.
+CLEAR = 0.01
+
+
+def factorise(columns: Array) -> tuple[Array, Array]:
+    """`triangulate` for these columns scaled to unit length, less its last row; and the lengths."""
+
+    def by_qr() -> tuple[Array, Array]:
+        sums = row_products(jnp.abs(columns), jnp.ones_like(columns[0]))
+        R = triangulate(columns * once(divide(1, sums))[:, None])
+        lengths = root(jnp.sum(R**2, axis=0))
+        return R[:-1] * divide(1, lengths)[None, :], sums * lengths
+
+    if len(columns) > TINY:
+        return by_qr()
+    R, lengths, exact = _by_normal_equations(columns)
+    return lax.cond(exact, lambda: (R, lengths), by_qr)
+
+
+def _by_normal_equations(columns: Array) -> tuple[Array, Array, Array]:
+    """The same in less time, and whether the columns are far enough from dependent for that."""
+    rest = [row_products(columns, column) for column in columns]
+    squares = jnp.stack([row[j] for j, row in enumerate(rest)])
+    limits, index = jnp.finfo(columns.dtype), jnp.arange(len(columns))
+    exact = jnp.all((squares > limits.tiny / limits.eps**2) & (squares < limits.max))
+    lengths, rows = jnp.sqrt(jnp.where(exact, squares, 1)), []
+    for j in range(len(columns) - 1):
+        exact &= rest[j][j] > CLEAR * squares[j]
+        inverse = lax.rsqrt(jnp.where(exact, rest[j][j], 1))
+        row = jnp.where(exact & (index >= j), rest[j], 0) * inverse
+        rest = [other - row[i] * row for i, other in enumerate(rest)]
+        rows.append(row / lengths)
+    return jnp.stack(rows), lengths, exact
+
+
+def root(v: Array) -> Array:
+    """A square root whose derivative at zero is zero."""
+    return jnp.where(v == 0, 0, jnp.sqrt(jnp.where(v == 0, 1, v)))
 
 
 def triangulate(columns: Array) -> Array:
@@ -40,17 +73,27 @@ def _is_new(remainder: Array, whole: Array) -> Array:
 
 def _gram_schmidt(columns: Array) -> Array:
     """The modified form, which is as stable for least squares as reflections (Björck, 1967)."""
-    index = jnp.arange(len(columns))
+    Rest = tuple[Array, Array]  # the columns still to do, and the squares removed from each
 
-    def remove(carry: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
-        rest, explained = carry
-        products = row_products(rest, rest[j])
-        new = _is_new(products[j], explained[j])
-        inverse = jnp.where(new, lax.rsqrt(jnp.where(new, products[j], 1)), 0)
-        row = jnp.where(index >= j, products * inverse, 0)
-        return (rest - outer(row * inverse, rest[j]), explained + row**2), row
+    def remove_first(rest: Array, explained: Array) -> tuple[Rest, Array]:
+        products = row_products(rest, rest[0])
+        new = _is_new(products[0], explained[0])
+        inverse = once(jnp.where(new, divide(1, products[0]), 0))
+        row = products * jnp.sqrt(inverse)
+        return (rest[1:] - outer(products[1:] * inverse, rest[0]), (explained + row**2)[1:]), row
 
-    return _sweep(remove, (columns, jnp.zeros(len(columns), columns.dtype)), len(columns))[1]
+    def at_full_size(rest: Rest, j: Array) -> tuple[Rest, Array]:
+        (columns, explained), row = remove_first(*rest)
+        return (jnp.pad(columns, [(0, 1), (0, 0)]), jnp.pad(explained, (0, 1))), jnp.roll(row, j)
+
+    k, rows = len(columns), []
+    rest = columns, jnp.zeros(k, columns.dtype)
+    if k > TINY:
+        return lax.scan(at_full_size, rest, jnp.arange(k))[1]
+    for j in range(k):
+        rest, row = remove_first(*rest)
+        rows.append(jnp.pad(row, (j, 0)))
+    return once(jnp.stack(rows))
 
 
 def cholesky(A: Array, floor: float) -> tuple[Array, Array]:
@@ -60,15 +103,14 @@ def cholesky(A: Array, floor: float) -> tuple[Array, Array]:
     """
     index = jnp.arange(len(A))
 
-    def remove(carry: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
-        rest, definite = carry
+    def remove(rest: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
         row = jnp.where(index > j, rest[j], 0)
         pivot = jnp.maximum(jnp.maximum(jnp.abs(rest[j, j]), jnp.max(row**2)), floor)
         row = jnp.where(index == j, pivot, row) * lax.rsqrt(pivot)
-        return (rest - outer(row, row), definite & (rest[j, j] > floor)), row
+        return rest - outer(row, row), (row, rest[j, j] > floor)
 
-    (_, definite), R = lax.scan(remove, (A, jnp.bool_(True)), index)
-    return R, definite
+    R, above = lax.scan(remove, A, index)[1]
+    return R, jnp.all(above)
 
 
 def gram(R: Array) -> Array:
@@ -87,10 +129,5 @@ def solve(R: Array, b: Array, transposed: bool = False) -> Array:
     def substitute(z: Array, j: Array) -> tuple[Array, None]:
         return jnp.where(index == j, (b[j] - dot(rows[j], z)) * inverses[j], z), None
 
-    return _sweep(substitute, jnp.zeros_like(b), len(R), reverse=not transposed)[0]
-
-
-def _sweep(
-    step: Callable[[T, Array], tuple[T, Any]], carry: T, count: int, reverse: bool = False
-) -> tuple[T, Any]:
-    return lax.scan(step, carry, jnp.arange(count), reverse=reverse, unroll=count <= TINY)
+    unroll, start = len(R) <= TINY, jnp.zeros_like(b)
+    return lax.scan(substitute, start, index, reverse=not transposed, unroll=unroll)[0]

@@ -52,8 +52,9 @@ class Quadratic(NamedTuple):
         A = triangles.gram(self.R)
         units = jnp.sqrt(jnp.diagonal(A) + jnp.abs(jnp.diagonal(S)))
         inverse = divide(1, units)
-        A = (A + S) * outer(inverse, inverse) + diagonal_matrix((units == 0).astype(A.dtype))
-        R, definite = triangles.cholesky(A, floor)
+        # No convex model has a larger entry. One that is noise must not hide the others' gain.
+        A = jnp.clip((A + S) * outer(inverse, inverse), -1, 1)
+        R, definite = triangles.cholesky(A + diagonal_matrix((units == 0).astype(A.dtype)), floor)
         q = triangles.solve(R, self.gradient * inverse, transposed=True)
         return Quadratic(R * units[None, :], q), definite
 

@@ -124,3 +124,26 @@ def test_a_shard_map_inside_f(shard):
 
     with jax.set_mesh(a.sharding.mesh):
         assert jaxqn.bfgs(f, 0.0, a).x == pytest.approx(1)
+
+
+def test_a_sharded_batch_of_fits_is_solved_where_it_lies(shard):
+    t, data = np.arange(8.0), np.random.default_rng(0).normal(size=(64, 8))
+
+    def line(y):
+        fit = jaxqn.least_squares(lambda p: p[0] * t + p[1] - y, jnp.zeros(2))
+        return fit.x, fit.stderr
+
+    (x, stderr), traffic = run(jax.vmap(line), shard(data))
+    expected, covariance = np.polyfit(t, data.T, 1, cov=True)
+    assert not traffic and x.addressable_shards[0].data.shape == (16, 2)
+    np.testing.assert_allclose(x, expected.T)
+    np.testing.assert_allclose(stderr, np.sqrt(np.diagonal(covariance)))
+
+
+def test_sharded_data_inside_a_residual(shard):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(64, 3)), rng.normal(size=64)
+    fit = jaxqn.least_squares(
+        lambda w, X, y: jnp.sum(X * w, axis=1) - y, np.zeros(3), (shard(X), shard(y))
+    )
+    np.testing.assert_allclose(fit.x, np.linalg.lstsq(X, y)[0])
