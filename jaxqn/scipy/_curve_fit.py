@@ -170,7 +170,7 @@ def _start_and_bounds(f: Callable[..., Any], p0: Any, bounds: Any) -> tuple[Arra
     if p0 is None:
         # SciPy's choice: the middle of two bounds, or 1 away from a single one, or 1.
         alone = jnp.where(jnp.isfinite(low), low + 1, jnp.where(jnp.isfinite(high), high - 1, 1))
-        p0 = jnp.where(jnp.isfinite(high - low), (low + high) / 2, alone)
+        p0 = jnp.where(jnp.isfinite(low) & jnp.isfinite(high), jnp.add(low, high) / 2, alone)
         p0 = jnp.broadcast_to(p0, (_count_parameters(f),))
     return jnp.atleast_1d(_as_data(p0)), None if is_open else (low, high)
 
