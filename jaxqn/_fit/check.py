@@ -8,14 +8,14 @@ any end, entries on which the residual hardly depends are moved a long way, in c
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._base.arrays import divide, epsilon, select
+from jaxqn._base.arrays import divide, epsilon, largest, row_products, select
 from jaxqn._base.protocol import Point
 from jaxqn._base.status import Status, first_that_holds
 from jaxqn._fit import steps
 from jaxqn._fit.iterate import Course, FitIterate, Outcome, Phase
 from jaxqn._minimise.box import Unconstrained
 from jaxqn._minimise.plateau import FACTORS
-from jaxqn._minimise.stopping import PATIENCE, ROUGHEST, VANISHED
+from jaxqn._minimise.stopping import JITTER, PATIENCE, ROUGHEST, VANISHED
 
 
 def has_arrived(it: FitIterate, gain: Array, eps: float) -> Array:
@@ -23,6 +23,19 @@ def has_arrived(it: FitIterate, gain: Array, eps: float) -> Array:
     cost = it.here.cost
     target = max(epsilon(cost) ** 1.5, 1e-16) * cost
     return gain <= target + jnp.minimum(it.rounding(eps), eps * cost)
+
+
+def is_degenerate(it: FitIterate, eps: float) -> Array:
+    """Whether J has lost rank because large terms of the model cancel.
+
+    That is a valley which leads to infinity, as when a·e⁻ᵇᵗ + c imitates a line. The gain along
+    it is lost in rounding.
+    """
+    here = it.here
+    terms = divide(it.point.x * here.columns, here.size)
+    cancels = largest(row_products(here.R, terms)) < eps**0.25 * largest(terms)
+    dependent = jnp.any((jnp.diagonal(here.R) == 0) & (here.columns > 0))
+    return it.course.nonlinear & dependent & cancels
 
 
 def has_vanished(it: FitIterate) -> Array:
@@ -42,6 +55,7 @@ def after_stall(it: FitIterate, gain: Array, blocked: Array, eps: float) -> tupl
     excused = spoilt & (jnp.minimum(gain, course.measured) <= excusable)
     status = first_that_holds(
         (here.cost <= it.rounding(eps), Status.CONVERGED),
+        (((gain <= small) | in_vain) & is_degenerate(it, eps), Status.LINE_SEARCH_FAILED),
         ((gain <= small) | excused, Status.PRECISION_LIMIT),
         (in_vain & blocked, Status.NONFINITE),
         (in_vain, Status.LINE_SEARCH_FAILED),
@@ -69,7 +83,8 @@ def after_probe(
     """Take in one column of S. After the last, go on with the Hessian as measured."""
     course, u = it.course, it.step_to(trial.x)
     *_, z = steps.gradients(it, trial.sample, course.scale)
-    column = divide(z, jnp.sum(u))
+    blur = JITTER * eps * divide(it.here.columns, course.scale)
+    column = divide(jnp.where(jnp.abs(z) > blur, z, 0), jnp.sum(u))
     S = jnp.where(jnp.isfinite(column)[:, None] & (u != 0)[None, :], column[:, None], course.secant)
     course = course._replace(secant=S, turns=course.turns + 1)
 
@@ -78,7 +93,7 @@ def after_probe(
         model, free = steps.free_model(it, region)
         gain = steps.with_secant(model, free, whole.secant, eps**0.5)[0].gain
         firmer = jnp.sqrt(jnp.maximum(1, jnp.abs(jnp.diagonal(S))))
-        whole = steps.fresh(whole.rescaled(course.scale * firmer), it.point)
+        whole = steps.fresh(whole._replace(longest=course.scale * firmer), it.point)
         return whole._replace(structured=jnp.bool_(True), checked=it.here.size, measured=gain)
 
     done = course.turns >= u.size
@@ -103,7 +118,8 @@ def after_look(it: FitIterate, trial: Point, eps: float) -> tuple[Course, Outcom
     """If the cost has fallen, start again from there."""
     course, there = it.course, trial.sample
     lower = there.is_finite() & (it.decrease_to(there) > 4 * steps.noise(it, eps))
-    blank = course._replace(scale=jnp.zeros_like(course.scale), structured=jnp.bool_(False))
+    zeros = jnp.zeros_like(course.scale)
+    blank = course._replace(longest=zeros, scale=zeros, structured=jnp.bool_(False))
     course = select(lower, steps.fresh(blank, trial), course._replace(turns=course.turns + 1))
     return course, Outcome(lower, jnp.bool_(False))
 

@@ -44,15 +44,18 @@ class Fitter:
         scale, secant = zeros, jnp.zeros_like(point.sample.R)
         if earlier is not None and isinstance(earlier.curvature, Normal):
             scale, secant = earlier.curvature.scale, earlier.curvature.secant
+            scale = jnp.where(jnp.isfinite(scale), scale, 0)
         course = Course(
             phase=jnp.int32(Phase.START),
             turns=none,
             x=x,
             inside=no,
             radius=zero,
-            scale=jnp.where(jnp.isfinite(scale), scale, 0),
+            longest=scale,
+            scale=scale,
             secant=secant,
             structured=no,
+            nonlinear=no,
             extent=zeros,
             first=zero,
             checked=zero + jnp.inf,
@@ -112,10 +115,11 @@ class Fitter:
 
         def unusual() -> tuple[Course, Array]:
             checking, verdict = check.after_stall(it, gain, blocked, eps)
-            verdict = jnp.where(arrived, Status.CONVERGED.value, verdict)
+            sound = arrived & ((self.problem.limits.gtol is not None) | ~check.is_degenerate(it, eps))
+            verdict = jnp.where(sound, Status.CONVERGED.value, verdict)
             looks = (verdict != Status.RUNNING.value) & jnp.any(check.flat_entries(it))
             looking = course.entering(Phase.LOOK)._replace(verdict=verdict)
-            after = select(looks, looking, select(arrived, course, checking))
+            after = select(looks, looking, select(sound, course, checking))
             return after, jnp.where(looks, it.status, verdict)
 
         usual = course, jnp.where(check.has_looked(course), course.verdict, it.status)

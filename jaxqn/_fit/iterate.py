@@ -12,6 +12,8 @@ from jaxqn._fit.normal import Normal
 from jaxqn._fit.sample import Sample
 from jaxqn._fit.trust import Quadratic
 
+LEAP = 100
+
 
 class Phase(enum.IntEnum):
     """What the next evaluation is for."""
@@ -30,9 +32,11 @@ class Course(NamedTuple):
     x: Array  # to evaluate next
     inside: Array  # a bound has been the edge of the domain, so x stops just inside them
     radius: Array  # for ‖Ds‖
+    longest: Array  # the greatest length that each column of J has had
     scale: Array  # D
     secant: Array  # S, over DDᵀ
     structured: Array  # the next step uses S
+    nonlinear: Array  # J has changed
     extent: Array  # the largest that each entry of x has been
     first: Array  # ‖r‖ at the start
     checked: Array  # ‖r‖ at the last check
@@ -45,10 +49,19 @@ class Course(NamedTuple):
     def entering(self, phase: Phase) -> "Course":
         return self._replace(phase=jnp.int32(phase), turns=jnp.int32(0))
 
-    def rescaled(self, scale: Array) -> "Course":
-        """The same secant term, with another D."""
+    def at(self, point: Point) -> "Course":
+        """The same secant term, with D grown to suit a new point.
+
+        A column that is nearly zero would let its entry leap far out on a plateau. So a step that
+        may change the whole residual moves no entry by more than `LEAP` times its extent.
+        """
+        longest = jnp.maximum(self.longest, point.sample.columns)
+        extent = jnp.maximum(self.extent, jnp.abs(point.x))
+        least = jnp.where(extent > 0, divide(point.sample.size / LEAP, extent), 0)
+        scale = jnp.maximum(longest, jnp.where(jnp.isfinite(least), least, 0))
         ratio = divide(self.scale, scale)
-        return self._replace(scale=scale, secant=self.secant * ratio[:, None] * ratio[None, :])
+        secant = self.secant * ratio[:, None] * ratio[None, :]
+        return self._replace(longest=longest, extent=extent, scale=scale, secant=secant)
 
 
 class FitIterate(NamedTuple):

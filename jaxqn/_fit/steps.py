@@ -24,12 +24,10 @@ FIRST_RADIUS = 0.1
 def fresh(course: Course, point: Point) -> Course:
     """The course from a point of which nothing more is known."""
     here = point.sample
-    course = course.rescaled(jnp.maximum(course.scale, here.columns)).entering(Phase.STEP)
+    course = course.at(point).entering(Phase.STEP)
     reach = trust.length(divide(course.scale * point.x, here.size))
     reach = jnp.where(reach == 0, 1, jnp.clip(reach, FIRST_RADIUS, 1 / epsilon(reach)))
-    return course._replace(
-        radius=here.size * reach, extent=jnp.maximum(course.extent, jnp.abs(point.x))
-    )
+    return course._replace(radius=here.size * reach)
 
 
 def noise(it: FitIterate, eps: float) -> Array:
@@ -58,7 +56,7 @@ def after_step(it: FitIterate, trial: Point, eps: float) -> tuple[Course, Outcom
     structured = plain - dot(u, row_products(course.secant, u)) / 2
     predicted = jnp.where(course.structured, structured, plain)
 
-    grown = course.rescaled(jnp.maximum(course.scale, there.columns))
+    grown = course.at(trial)
     s = it._replace(course=grown).step_to(trial.x)
     before, after, z = gradients(it, there, grown.scale)
     # Slopes measure a small decrease far better than the difference of two costs.
@@ -69,7 +67,7 @@ def after_step(it: FitIterate, trial: Point, eps: float) -> tuple[Course, Outcom
     secant = formulas.structured_secant(grown.secant, s, after - before, z)
     grown = grown._replace(
         secant=jnp.where(jnp.isfinite(jnp.sum(secant)), secant, 0),
-        extent=jnp.maximum(course.extent, jnp.abs(trial.x)),
+        nonlinear=course.nonlinear | jnp.any(there.columns != it.here.columns),
         turns=jnp.where(shown > noise(it, eps), 0, course.turns + 1),
     )
     ratio = jnp.where(accepted, divide(decrease, predicted), 0)

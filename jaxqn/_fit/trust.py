@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._base.arrays import diagonal_matrix, divide, dot, outer, row_products
+from jaxqn._base.arrays import diagonal_matrix, divide, dot, row_products
 from jaxqn._fit import triangles
 
 # A damped step may miss the radius by this share, and gets this many tries to come so near.
@@ -49,11 +49,13 @@ class Quadratic(NamedTuple):
 
     def plus(self, S: Array, floor: float) -> tuple["Quadratic", Array]:
         """The model plus ½uᵀSu, made convex, and whether it was so with pivots above `floor`."""
-        A = triangles.gram(self.R)
-        units = jnp.sqrt(jnp.diagonal(A) + jnp.abs(jnp.diagonal(S)))
+        tallest = jnp.max(jnp.abs(self.R), axis=0)
+        lengths = tallest * jnp.sqrt(jnp.sum(divide(self.R, tallest[None, :]) ** 2, axis=0))
+        units = jnp.hypot(lengths, jnp.sqrt(jnp.abs(jnp.diagonal(S))))
         inverse = divide(1, units)
+        A = triangles.gram(self.R * inverse[None, :]) + S * inverse[:, None] * inverse[None, :]
         # No convex model has a larger entry. One that is noise must not hide the others' gain.
-        A = jnp.clip((A + S) * outer(inverse, inverse), -1, 1)
+        A = jnp.clip(A, -1, 1)
         R, definite = triangles.cholesky(A + diagonal_matrix((units == 0).astype(A.dtype)), floor)
         q = triangles.solve(R, self.gradient * inverse, transposed=True)
         return Quadratic(R * units[None, :], q), definite

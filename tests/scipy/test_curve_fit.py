@@ -36,7 +36,7 @@ def assert_as_scipy(f, x, y, **options):
         {"sigma": 2, "absolute_sigma": True, "p0": (50, 1, 0), "method": "lm", "maxfev": 999},
         {"sigma": CORRELATED},
         {"bounds": (0, [95, 2, 50])},
-        {"bounds": scipy.optimize.Bounds(0, np.inf), "x_scale": "jac"},
+        {"bounds": scipy.optimize.Bounds([0, 0, 0], np.inf), "x_scale": "jac"},
     ],
     ids=lambda options: "-".join(options),
 )
