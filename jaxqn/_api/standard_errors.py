@@ -8,12 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._api import options as _options
-from jaxqn._base.arrays import divide, epsilon, matmul, outer
+from jaxqn._base.arrays import divide, epsilon, matmul
 from jaxqn._base.protocol import Point
 from jaxqn._boundary.bounds import as_region
 from jaxqn._boundary.layout import Layout, as_start
 from jaxqn._boundary.objective import capture_objective
-from jaxqn._fit.triangles import DEPENDENT
 from jaxqn._minimise.box import Unconstrained
 
 
@@ -57,21 +56,28 @@ def _errors(
 ) -> list[Array]:
     x = layout.flatten(unknowns)
     # Reverse mode twice, since f may hold a custom_vjp.
-    H, point = jax.jacrev(lambda x: ((at := evaluate(x)).grad, at), has_aux=True)(x)
+    _, pullback, point = jax.vjp(lambda x: ((at := evaluate(x)).grad, at), x, has_aux=True)
     _, free = region.pin(x, point.grad)
     free = jnp.full(x.shape, True) if free is None else free
-    H = jnp.where(outer(free, free), H, jnp.eye(x.size, dtype=x.dtype))
-    errors = _of_hessian(H, jnp.where(free, divide(point.grad, x), 0))
+
+    def times_hessian(v: Array) -> Array:
+        return jnp.where(free, pullback(jnp.where(free, v, 0))[0], v)
+
+    errors = _of_hessian(jax.vmap(times_hessian), jnp.where(free, divide(point.grad, x), 0))
     return layout.unflatten(jnp.where(free & jnp.isfinite(point.fun), errors, jnp.nan))
 
 
-def _of_hessian(H: Array, tilt: Array) -> Array:
+def _of_hessian(times_hessian: Callable[[Array], Array], tilt: Array) -> Array:
     """`tilt` is g/x: the curvature that a flat but curved valley shows, just off its floor."""
+    H = times_hessian(jnp.eye(tilt.size, dtype=tilt.dtype))
     units = divide(1, jnp.sqrt(jnp.abs(jnp.diagonal(H))))
-    curvatures, directions = jnp.linalg.eigh(H * units[:, None] * units[None, :])
-    shares, eps = directions**2, epsilon(H)
+    _, rough = jnp.linalg.eigh(H * units[:, None] * units[None, :])
+    # The rounding of long sums swamps H's small curvatures, but not products along their own axes.
+    axes = units[:, None] * rough
+    curvatures, turn = jnp.linalg.eigh(matmul(times_hessian(axes.T), axes))
+    shares, eps = matmul(rough, turn) ** 2, epsilon(H)
     off_floor = jnp.minimum(4 * matmul(jnp.abs(tilt) * units**2, shares), eps**0.5)
-    blur = DEPENDENT * eps * jnp.maximum(curvatures[-1], 1) + off_floor
+    blur = 8 * eps * jnp.maximum(curvatures[-1], 1) + off_floor
     flat = curvatures <= blur
     variances = matmul(shares, jnp.where(flat, 0, divide(1, curvatures)))
     lost = matmul(shares, jnp.where(flat, 1 / blur, 0)) > variances

@@ -15,14 +15,14 @@ from jaxqn._fit import steps
 from jaxqn._fit.iterate import Course, FitIterate, Outcome, Phase
 from jaxqn._minimise.box import Unconstrained
 from jaxqn._minimise.plateau import FACTORS
-from jaxqn._minimise.stopping import JITTER, PATIENCE, ROUGHEST, VANISHED
+from jaxqn._minimise.stopping import PATIENCE, ROUGHEST, VANISHED
 
 
 def has_arrived(it: FitIterate, gain: Array, eps: float) -> Array:
     """The default rule, given the Gauss–Newton gain."""
-    cost = it.here.cost
-    target = max(epsilon(cost) ** 1.5, 1e-16) * cost
-    return gain <= target + jnp.minimum(it.rounding(eps), eps * cost)
+    bulk = it.here.bulk
+    target = max(epsilon(bulk) ** 1.5, 1e-16) * bulk
+    return gain <= target + jnp.minimum(it.rounding(eps), eps * bulk)
 
 
 def is_degenerate(it: FitIterate, eps: float) -> Array:
@@ -49,7 +49,7 @@ def after_stall(it: FitIterate, gain: Array, blocked: Array, eps: float) -> tupl
     small = steps.negligible(it, eps)
     in_vain = divide(course.checked, here.size) - 1 <= steps.noise(it, eps) + eps**0.5
     fall = jnp.minimum(course.first - here.size, 1)
-    excusable = small + ROUGHEST * here.cost + divide(eps * fall, here.size) ** 2
+    excusable = small + ROUGHEST * here.bulk + divide(eps * fall, here.size) ** 2
     # Noise stops a fit by spoiling its steps. One that still creeps on is in a valley.
     spoilt = in_vain & (course.turns < PATIENCE)
     excused = spoilt & (jnp.minimum(gain, course.measured) <= excusable)
@@ -60,7 +60,6 @@ def after_stall(it: FitIterate, gain: Array, blocked: Array, eps: float) -> tupl
         (in_vain & blocked, Status.NONFINITE),
         (in_vain, Status.LINE_SEARCH_FAILED),
     )
-    # No entry goes further than it has ever been from zero for a change as large as the residual.
     extent = jnp.where(course.extent > 0, course.extent, 1)
     probing = course.entering(Phase.PROBE)._replace(
         scale=jnp.maximum(here.columns, here.size / extent), secant=jnp.zeros_like(course.secant)
@@ -83,8 +82,7 @@ def after_probe(
     """Take in one column of S. After the last, go on with the Hessian as measured."""
     course, u = it.course, it.step_to(trial.x)
     *_, z = steps.gradients(it, trial.sample, course.scale)
-    blur = JITTER * eps * divide(it.here.columns, course.scale)
-    column = divide(jnp.where(jnp.abs(z) > blur, z, 0), jnp.sum(u))
+    column = divide(z, jnp.sum(u))
     S = jnp.where(jnp.isfinite(column)[:, None] & (u != 0)[None, :], column[:, None], course.secant)
     course = course._replace(secant=S, turns=course.turns + 1)
 
@@ -102,16 +100,17 @@ def after_probe(
 
 
 def flat_entries(it: FitIterate) -> Array:
-    """The entries that could double, and the residual would hardly change."""
+    """The entries that could double with little change in the residual, or zeros that it ignores."""
     x, here = it.point.x, it.here
-    return (here.columns * jnp.abs(x) < ROUGHEST * here.size) & (x != 0) & ~it.held
+    flat = here.columns * jnp.abs(x) < ROUGHEST * here.size
+    return jnp.where(x == 0, here.columns == 0, flat) & ~it.held
 
 
 def next_look(it: FitIterate, region: Unconstrained) -> Array:
     """x with its flat entries divided or multiplied by a power of ten."""
     x = it.point.x
     factor = lax.dynamic_index_in_dim(jnp.array(FACTORS, x.dtype), it.course.turns, keepdims=False)
-    return region.clip(jnp.where(flat_entries(it), factor * x, x))
+    return region.clip(jnp.where(flat_entries(it), factor * jnp.where(x == 0, 1, x), x))
 
 
 def after_look(it: FitIterate, trial: Point, eps: float) -> tuple[Course, Outcome]:

@@ -115,7 +115,9 @@ class Fitter:
 
         def unusual() -> tuple[Course, Array]:
             checking, verdict = check.after_stall(it, gain, blocked, eps)
-            sound = arrived & ((self.problem.limits.gtol is not None) | ~check.is_degenerate(it, eps))
+            sound = arrived & (
+                (self.problem.limits.gtol is not None) | ~check.is_degenerate(it, eps)
+            )
             verdict = jnp.where(sound, Status.CONVERGED.value, verdict)
             looks = (verdict != Status.RUNNING.value) & jnp.any(check.flat_entries(it))
             looking = course.entering(Phase.LOOK)._replace(verdict=verdict)

@@ -12,8 +12,6 @@ from jaxqn._fit.normal import Normal
 from jaxqn._fit.sample import Sample
 from jaxqn._fit.trust import Quadratic
 
-LEAP = 100
-
 
 class Phase(enum.IntEnum):
     """What the next evaluation is for."""
@@ -53,11 +51,11 @@ class Course(NamedTuple):
         """The same secant term, with D grown to suit a new point.
 
         A column that is nearly zero would let its entry leap far out on a plateau. So a step that
-        may change the whole residual moves no entry by more than `LEAP` times its extent.
+        may change the whole residual moves no entry further than it has ever been from zero.
         """
         longest = jnp.maximum(self.longest, point.sample.columns)
         extent = jnp.maximum(self.extent, jnp.abs(point.x))
-        least = jnp.where(extent > 0, divide(point.sample.size / LEAP, extent), 0)
+        least = jnp.where(extent > 0, divide(point.sample.size, extent), 0)
         scale = jnp.maximum(longest, jnp.where(jnp.isfinite(least), least, 0))
         ratio = divide(self.scale, scale)
         secant = self.secant * ratio[:, None] * ratio[None, :]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.arrays import divide, epsilon
+from jaxqn._base.arrays import divide, epsilon, once
 from jaxqn._base.pytree import STATIC, pytree
 
 RHO: dict[str, Callable[[Array], Array]] = {
@@ -39,7 +39,8 @@ class Loss:
         """ρ(z)/z: how much of each r²/2 counts in the cost."""
         z = self._z(r)
         small = z < epsilon(z)
-        return jnp.where(small, 1, RHO[self.name](z) / jnp.where(small, 1, z))
+        # XLA would otherwise merge two divisions, and overflow.
+        return jnp.where(small, 1, once(RHO[self.name](z)) / jnp.where(small, 1, z))
 
     def inflation(self, r: Array) -> Array:
         """The factor on each wr² in the variance of the fit, for Huber's asymptotic covariance.

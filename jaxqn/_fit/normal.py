@@ -44,7 +44,7 @@ def _covariance(R: Array, columns: Array, held: Array, spread: Array) -> tuple[A
     # Each entry of a null vector is uncertain by the rounding of R, as its row amplifies that.
     variances = jnp.sum(inverse**2, axis=1)
     deviations = jnp.sqrt(jnp.where(dependent, 1, variances))
-    blur = outer(deviations, triangles.DEPENDENT * epsilon(R) * jnp.sum(jnp.abs(unseen), axis=0))
+    blur = outer(jnp.minimum(8 * epsilon(R) * deviations, 0.01), jnp.sum(jnp.abs(unseen), axis=0))
     lost = dependent | jnp.any(jnp.abs(unseen) > blur, axis=1) | jnp.isinf(spread)
 
     unit = divide(jnp.where(jnp.isinf(spread), 0, spread), columns)

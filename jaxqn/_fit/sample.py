@@ -24,6 +24,7 @@ class Sample(NamedTuple):
     columns: Array  # the length of each column of √W·J
     size: Array  # the length of √W·r
     cost: Array  # over size², so ½ for the linear loss
+    bulk: Array  # the same for ½‖Wr‖², which no outlier dominates
     spread: Array  # s, the standard deviation of one residual
 
     @property
@@ -46,13 +47,15 @@ def sample(point: Point, loss: Loss, held: Array | None) -> Point:
 
     R, lengths = triangles.factorise(both)
     size, squares = lengths[-1], jnp.ones((), r.dtype)
-    cost = squares / 2
+    cost = bulk = squares / 2
     if loss.is_robust:
         cost = dot(divide(r, size), divide(counted, size)) / 2
+        bulk = dot(divide(both[-1], size) ** 2, w) / 2
         squares = dot(divide(both[-1], size) ** 2, loss.inflation(r))
 
     freedom = jnp.asarray(r.size - (len(pull) if held is None else jnp.sum(~held)), r.dtype)
     share = triangles.root(squares / jnp.maximum(freedom, 1))
     spread = jnp.where(freedom > 0, size * share, jnp.inf)
-    taken = Sample(r, pull, R[:, :-1], R[:, -1], lengths[:-1], size, cost, spread)
+    spread = jnp.where(jnp.isfinite(cost), spread, jnp.nan)
+    taken = Sample(r, pull, R[:, :-1], R[:, -1], lengths[:-1], size, cost, bulk, spread)
     return point._replace(fun=dot(r, counted) / 2, grad=row_products(pull, r), sample=taken)

@@ -37,7 +37,7 @@ def noise(it: FitIterate, eps: float) -> Array:
 
 def negligible(it: FitIterate, eps: float) -> Array:
     """A gain that not even slopes can show."""
-    return JITTER * eps * it.here.cost + it.rounding(eps)
+    return JITTER * eps * it.here.bulk + it.rounding(eps)
 
 
 def gradients(it: FitIterate, there: Sample, scale: Array) -> tuple[Array, Array, Array]:
@@ -45,8 +45,9 @@ def gradients(it: FitIterate, there: Sample, scale: Array) -> tuple[Array, Array
     here = it.here
     before = here.cosines * divide(here.columns, scale)
     after = there.cosines * divide(there.columns, scale) * divide(there.size, here.size)
-    stale = divide(row_products(here.pull, divide(there.residual, here.size)), scale)
-    return before, after, after - stale
+    # Subtracting first leaves no noise in the entry of a column that has not changed.
+    z = row_products(there.pull - here.pull, there.residual * divide(1, here.size))
+    return before, after, divide(z, scale)
 
 
 def after_step(it: FitIterate, trial: Point, eps: float) -> tuple[Course, Outcome]:

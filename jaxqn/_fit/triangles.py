@@ -13,7 +13,7 @@ from jaxqn._base.arrays import divide, dot, epsilon, matmul, once, outer, row_pr
 # Up to this many columns the loops are unrolled, and beyond this many a library is faster.
 TINY, SMALL = 8, 32
 # A column is dependent if no more than this many roundings of it are new.
-DEPENDENT = 8
+DEPENDENT = 3
 # It is far from that if this share of its square is new.
 CLEAR = 0.01
 
@@ -63,12 +63,8 @@ def triangulate(columns: Array) -> Array:
     if k <= SMALL:
         return _gram_schmidt(columns)
     R = jnp.linalg.qr(jnp.pad(columns, [(0, 0), (0, max(0, k - m))]).T, mode="r")
-    new = _is_new(jnp.diagonal(R) ** 2, jnp.sum(R**2, axis=0))
-    return lax.cond(jnp.all(new[:-1]), lambda: R, lambda: _gram_schmidt(R.T))
-
-
-def _is_new(remainder: Array, whole: Array) -> Array:
-    return remainder > (DEPENDENT * epsilon(whole)) ** 2 * whole
+    clear = jnp.diagonal(R) ** 2 > epsilon(R) * jnp.sum(R**2, axis=0)
+    return lax.cond(jnp.all(clear[:-1]), lambda: R, lambda: _gram_schmidt(columns))
 
 
 def _gram_schmidt(columns: Array) -> Array:
@@ -76,11 +72,16 @@ def _gram_schmidt(columns: Array) -> Array:
     Rest = tuple[Array, Array]  # the columns still to do, and the squares removed from each
 
     def remove_first(rest: Array, explained: Array) -> tuple[Rest, Array]:
-        products = row_products(rest, rest[0])
-        new = _is_new(products[0], explained[0])
+        first, products = rest[0], row_products(rest, rest[0])
+        new = products[0] > (DEPENDENT * epsilon(rest)) ** 2 * explained[0]
         inverse = once(jnp.where(new, divide(1, products[0]), 0))
+        rest = rest[1:] - outer(products[1:] * inverse, first)
+        if first.size > 2 * len(columns):
+            # The error of a long sum would pass for something new, so remove that too.
+            again = row_products(rest, first)
+            rest, products = rest - outer(again * inverse, first), products + jnp.pad(again, (1, 0))
         row = products * jnp.sqrt(inverse)
-        return (rest[1:] - outer(products[1:] * inverse, rest[0]), (explained + row**2)[1:]), row
+        return (rest, (explained + row**2)[1:]), row
 
     def at_full_size(rest: Rest, j: Array) -> tuple[Rest, Array]:
         (columns, explained), row = remove_first(*rest)

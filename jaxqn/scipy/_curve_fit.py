@@ -54,7 +54,8 @@ def curve_fit(
 
     Args:
         f: The model, written with `jax.numpy`.
-        xdata: An array, a list or a pandas column. Anything else reaches `f` as it is.
+        xdata: An array, a list or a pandas column. A data frame reaches `f` as a dictionary of
+            arrays, and anything else as it is.
         ydata: The same, of any shape that `f` returns.
         p0: The start. By default ones, or a point inside the bounds.
         sigma: The errors of `ydata`: a scalar, one for each point, or their covariance matrix.
@@ -109,6 +110,8 @@ def _is_concrete(*values: Any) -> bool:
 
 def _as_data(data: Any) -> Any:
     """Numbers as a floating array, where integers could overflow. Anything else stays as it is."""
+    if hasattr(data, "columns"):
+        return {name: _as_data(data[name]) for name in data.columns}
     if not isinstance(data, Array) and (hasattr(data, "__array__") or np.isscalar(data)):
         data = np.asarray(data)
         if data.dtype.kind not in "biufcO":
@@ -136,7 +139,8 @@ def _without_nan(x: Array, y: Array, sigma: Array | None) -> tuple[Array, Array,
     if not _is_concrete(x, y):
         raise ValueError(
             "nan_policy='omit' needs concrete data, since it changes their shape. Under jit or "
-            "vmap, fill the gaps with any number and give them an infinite sigma."
+            "vmap, fill the gaps with any number and give them an infinite sigma. They still "
+            "count as data in the estimate of the noise, so pass absolute_sigma=True."
         )
     keep = ~(np.isnan(y) | np.isnan(x).reshape(-1, *y.shape).any(axis=0))
     if sigma is not None and sigma.size > 1:

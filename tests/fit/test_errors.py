@@ -103,3 +103,26 @@ def test_a_likelihood_holds_an_entry_on_its_bound_and_has_no_error_at_a_saddle()
     np.testing.assert_allclose(errors, [0.5, np.nan])
     assert np.all(jaxqn.standard_errors(f, [0.0, 0.0], (-1.0,)) == np.inf)
     assert np.isnan(jaxqn.standard_errors(f, [0.0, 0.0], (np.nan,))).all()
+
+
+@each_dtype
+def test_a_redundant_dummy_is_found_in_many_rows(dtype):
+    rng, groups = np.random.default_rng(0), np.arange(50_000) % 3
+    A = np.c_[np.ones(groups.size), np.eye(3)[groups], rng.standard_normal(groups.size)]
+    y = groups + rng.standard_normal(groups.size)
+    data = A.astype(dtype), y.astype(dtype)
+    fit = jaxqn.least_squares(lambda p, A, y: A @ p - y, np.zeros(5, dtype), data)
+    assert fit.success and np.all(fit.stderr[:4] == np.inf)
+    assert fit.stderr[4] == pytest.approx(sm.OLS(y, A[:, 1:]).fit().bse[3], rel=1e-3)
+
+
+def test_a_likelihood_of_many_rows_against_years_in_float32():
+    data = sm.datasets.fair.load_pandas().data
+    X, y = sm.add_constant(1974 - data.age.to_numpy()), (data.affairs > 0).to_numpy(float)
+    expected = sm.Logit(y, X).fit(disp=False)
+
+    def f(p, X, y):
+        return jnp.sum(jax.nn.softplus(X @ p) - y * (X @ p))
+
+    best, *args = (array.astype("float32") for array in (expected.params, X, y))
+    np.testing.assert_allclose(jaxqn.standard_errors(f, best, tuple(args)), expected.bse, rtol=0.02)

@@ -107,11 +107,11 @@ def test_a_jacobian_that_loses_rank_at_the_minimum(dtype):
 def test_a_start_on_a_plateau(dtype):
     t = np.linspace(100, 800, 14, dtype=dtype)
     y = 240 * (1 - np.exp(-5e-3 * t))
-    starts = np.array([[1, 1], [100, 10], [0, 1]], dtype)
+    starts = np.array([[1, 1], [100, 10], [0, 1], [0, 0]], dtype)
     fit = jax.vmap(lambda p: jaxqn.least_squares(lambda p: p[0] * (1 - jnp.exp(-p[1] * t)) - y, p))
     fits = fit(starts)
     assert fits.success.all()
-    np.testing.assert_allclose(fits.x, [[240, 5e-3]] * 3, rtol=1e-4)
+    np.testing.assert_allclose(fits.x, [[240, 5e-3]] * 4, rtol=1e-4)
 
 
 def test_a_wrong_derivative_a_kink_and_a_wall_are_no_success():
@@ -197,3 +197,28 @@ def test_a_huge_jacobian_is_refused_before_it_is_made():
         jaxqn.least_squares(lambda x: jnp.tile(x, 1000), jnp.ones(10_000))
     with pytest.raises(TypeError, match="not all empty"):
         jaxqn.least_squares(lambda x: x[:0], jnp.ones(2))
+
+
+def test_growth_against_years_does_not_stop_where_the_model_has_vanished():
+    t = np.arange(1959, 2010, 0.25, dtype="float32")
+    y = 2700 * np.exp(0.03 * (t - 1959))
+    starts = np.stack(np.meshgrid([1, 1e-3, 1e-6, 1e-9], np.linspace(0.005, 0.039, 35)), axis=-1)
+    fit = jax.vmap(lambda p: jaxqn.least_squares(lambda p: p[0] * jnp.exp(p[1] * t) - y, p))
+    fits = fit(starts.reshape(-1, 2).astype("float32"))
+    right = np.abs(fits.x[:, 1] - 0.03) < 1e-4
+    assert np.all(right | ~fits.success) and right.sum() >= 70
+
+
+@pytest.mark.parametrize("loss", ["huber", "soft_l1"])
+def test_the_size_of_an_outlier_does_not_matter(loss):
+    t = np.arange(20, dtype="float32")
+
+    def fit(outlier):
+        y = (2 * t + 1 + jnp.sin(t)).at[3].set(outlier)
+        return jaxqn.least_squares(lambda p: p[0] * t + p[1] - y, jnp.ones(2, t.dtype), loss=loss)
+
+    outliers = jnp.array([1e4, 1e9, 1e13, 1e16], t.dtype)
+    fits = jax.vmap(fit)(outliers)
+    assert fits.success.all()
+    np.testing.assert_allclose(fits.x, np.tile(fits.x[0], (4, 1)), rtol=2e-3)
+    np.testing.assert_allclose(fits.fun, outliers, rtol=1e-2)

@@ -92,3 +92,9 @@ def test_full_output_and_an_open_parameter():
 def test_bad_input(change, error, words):
     with pytest.raises(error, match=words):
         curve_fit(**{"f": decay, "xdata": T, "ydata": Y} | change)
+
+
+def test_a_data_frame_arrives_as_its_columns():
+    frame = pd.DataFrame({"u": [0, 1, 2, 3], "v": [1.0, 0, 0, 2]})
+    popt, _ = curve_fit(lambda d, a, b: a * d["u"] + b * d["v"], frame, 2 * frame.u - frame.v)
+    np.testing.assert_allclose(popt, [2, -1])
