@@ -100,7 +100,7 @@ def after_probe(
 
 
 def flat_entries(it: FitIterate) -> Array:
-    """The entries that could double with little change in the residual, or zeros that it ignores."""
+    """The entries whose doubling would hardly change the residual, or zeros that it ignores."""
     x, here = it.point.x, it.here
     flat = here.columns * jnp.abs(x) < ROUGHEST * here.size
     return jnp.where(x == 0, here.columns == 0, flat) & ~it.held
