@@ -39,7 +39,8 @@ class Normal(NamedTuple):
 def _covariance(R: Array, columns: Array, held: Array, spread: Array) -> tuple[Array, Array]:
     """An entry is undetermined if it moves along a direction that the residual cannot see."""
     identity, dependent = jnp.eye(len(R), dtype=R.dtype), jnp.diagonal(R) == 0
-    inverse = jax.vmap(triangles.solve, (None, 1), 1)(R, identity)
+    # JAX 0.10 cannot map a scan over an axis that is explicitly sharded.
+    inverse = jax.vmap(functools.partial(triangles.solve, R, unroll=True), 1, 1)(identity)
     unseen = jnp.where(dependent[None, :], identity - matmul(inverse, R), 0)
     # Each entry of a null vector is uncertain by the rounding of R, as its row amplifies that.
     variances = jnp.sum(inverse**2, axis=1)

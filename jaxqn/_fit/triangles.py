@@ -5,6 +5,7 @@ fit into one kernel. A factor is upper triangular, and a row of zeros marks a de
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
@@ -119,7 +120,7 @@ def gram(R: Array) -> Array:
     return jnp.sum(R[:, :, None] * R[:, None, :], axis=0) if len(R) <= SMALL else matmul(R.T, R)
 
 
-def solve(R: Array, b: Array, transposed: bool = False) -> Array:
+def solve(R: Array, b: Array, transposed: bool = False, unroll: bool = False) -> Array:
     """z with Rz = b, or Rᵀz = b. It is zero for each dependent column."""
     pivots, index = jnp.diagonal(R), jnp.arange(len(R))
     if len(R) > SMALL:
@@ -130,5 +131,9 @@ def solve(R: Array, b: Array, transposed: bool = False) -> Array:
     def substitute(z: Array, j: Array) -> tuple[Array, None]:
         return jnp.where(index == j, (b[j] - dot(rows[j], z)) * inverses[j], z), None
 
-    unroll, start = len(R) <= TINY, jnp.zeros_like(b)
-    return lax.scan(substitute, start, index, reverse=not transposed, unroll=unroll)[0]
+    z = jnp.zeros_like(b)
+    if not unroll and len(R) > TINY:
+        return lax.scan(substitute, z, index, reverse=not transposed)[0]
+    for j in np.arange(len(R))[:: 1 if transposed else -1]:
+        z, _ = substitute(z, j)
+    return z
