@@ -49,7 +49,12 @@ def excess(f, x, args, bounds):
 @functools.lru_cache(maxsize=8)
 def _compiled(measure, f, batched):
     judge = functools.partial(measure, f)
-    return jax.jit(jax.vmap(judge, (0, 0, None)) if batched else judge)
+
+    # One at a time: on JAX 0.10.2, a large batch of factorisations can deadlock.
+    def judge_each(x, args, bounds):
+        return jax.lax.map(lambda one: judge(*one, bounds), (x, args))
+
+    return jax.jit(judge_each if batched else judge)
 
 
 def in_float64(measure, problem, x):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn._base.arrays import filled_like
-from jaxqn._boundary.layout import Layout, Split, list_as_array
+from jaxqn._boundary.layout import Layout, Split, broadcasts_to, list_as_array
 from jaxqn._minimise.box import Box, Unconstrained
 
 _FORM = "bounds must be (lower, upper), each None, a scalar, or a pytree like x0"
@@ -62,9 +62,7 @@ def _per_unknown(bound: Any, open_side: float, x: Split) -> list[Any]:
     values = [values[i] for i in layout.positions]
     for value, shape in zip(values, layout.shapes, strict=True):
         own = np.shape(value)
-        if len(own) > len(shape) or any(
-            a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)
-        ):
+        if not broadcasts_to(own, shape):
             raise ValueError(f"{_FORM}, but a bound of shape {own} meets a leaf of shape {shape}.")
     return values
 

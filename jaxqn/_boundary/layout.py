@@ -25,6 +25,12 @@ def is_traceable(leaf: Any) -> bool:
     return is_array(leaf) or isinstance(leaf, float | complex)
 
 
+def broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    """Whether an array of `shape` can stand for one of the shape `target`."""
+    pairs = zip(shape[::-1], target[::-1], strict=False)
+    return len(shape) <= len(target) and all(own in (1, size) for own, size in pairs)
+
+
 def _is_floating(leaf: Any) -> bool:
     return is_traceable(leaf) and jnp.issubdtype(getattr(leaf, "dtype", float), jnp.inexact)
 

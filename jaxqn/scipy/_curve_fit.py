@@ -13,6 +13,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxqn._api.least_squares import Fit, least_squares
 from jaxqn._base.status import Status
+from jaxqn._boundary.layout import broadcasts_to
 
 _METHODS = (None, "lm", "trf", "dogbox")
 _OPTIONS = ("loss", "f_scale", "ftol", "xtol", "gtol", "maxfev", "max_nfev")
@@ -90,7 +91,7 @@ def curve_fit(
 
     def residual(p: Array) -> Array:
         model = jnp.asarray(f(x, *p))
-        if jnp.broadcast_shapes(model.shape, y.shape) != y.shape and model.size != y.size:
+        if model.size != y.size and not broadcasts_to(model.shape, y.shape):
             raise ValueError(f"f returns the shape {model.shape}, but ydata has {y.shape}.")
         return whiten(((model.reshape(y.shape) if model.size == y.size else model) - y).ravel())
 
