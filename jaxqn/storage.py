@@ -29,12 +29,13 @@ import jax
 from jaxqn._api.least_squares import Fit
 from jaxqn._api.result import History, Result
 from jaxqn._api.state import FORMAT, QNState, check_labels
-from jaxqn._storage import flax, format_1
+from jaxqn._storage import export, flax, format_1
 
 __all__ = ["template", "upgrade"]
 
 format_1.restore_module_names()
 flax.register(QNState, Result, Fit, History)
+export.register()
 
 
 def template(like: Any, version: int = FORMAT) -> Any:

@@ -18,6 +18,7 @@ from jaxqn._base.pytree import pytree
 from jaxqn._boundary.bounds import as_region
 from jaxqn._boundary.layout import Layout, as_start
 from jaxqn._boundary.residual import capture_fit
+from jaxqn._boundary.shards import own_start
 from jaxqn._fit.driver import Fitter
 from jaxqn._fit.losses import RHO, Loss
 from jaxqn._fit.normal import Normal
@@ -124,11 +125,12 @@ def least_squares(
     known = [name for name in DEFAULTS if name not in _REFUSED]
     _options.check_names(options, ["loss", "f_scale", *known], "least_squares")
     chosen: dict[str, Any] = DEFAULTS | dict(options)
-    x = as_start(x0)
+    args = _options.as_args(args)
+    x = own_start(as_start(x0), residual, args, (chosen, f_scale), chosen["has_aux"])
     layout = Layout.of(x)
     limits = _options.as_limits(chosen, layout.dtype)
     _options.check_dense_size(layout, chosen["dense_limit"])
-    linearise, blank, eps = capture_fit(residual, x, _options.as_args(args), chosen["has_aux"])
+    linearise, blank, eps = capture_fit(residual, x, args, chosen["has_aux"])
     rows = Layout.of(blank)
     _options.check_jacobian_size(rows.size, layout, chosen["dense_limit"])
     problem = Problem(as_region(chosen["bounds"], x), limits, eps)

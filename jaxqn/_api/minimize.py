@@ -14,15 +14,23 @@ from jaxqn._api.options import DEFAULTS, lists_options
 from jaxqn._api.result import Result
 from jaxqn._api.solve import Task, require_state
 from jaxqn._api.state import QNState
+from jaxqn._base.arrays import diagonal_matrix
 from jaxqn._boundary.bounds import as_region
 from jaxqn._boundary.jaxpr.capture import capture
 from jaxqn._boundary.layout import Layout, Split, as_start
-from jaxqn._boundary.objective import capture_objective, explaining_tracers
+from jaxqn._boundary.objective import (
+    capture_hessian,
+    capture_objective,
+    explaining_tracers,
+    flat_like,
+)
+from jaxqn._boundary.shards import own_start
 from jaxqn._minimise.driver import Minimiser
 from jaxqn._minimise.problem import Problem
 from jaxqn._models import METHODS
 from jaxqn._models.base import Model
 from jaxqn._models.dense import Custom
+from jaxqn._models.newton import Newton
 
 Method = str | Callable[[Array, Array, Array], Array]
 
@@ -169,12 +177,15 @@ def _task(
     method: Method,
     options: Mapping[str, Any],
 ) -> Task:
+    has_aux, gradient = options["has_aux"], options["value_and_grad"]
+    x = own_start(x, f, args, options, paired=True)
     layout = Layout.of(x)
-    evaluate, eps = capture_objective(f, x, args, options["has_aux"], options["value_and_grad"])
-    offered = {**options, "evaluate": evaluate}
-    if callable(method):
-        offered["rule"] = _capture_update(method, layout)
-    factory = _factory(method)
+    evaluate, eps = capture_objective(f, x, args, has_aux, gradient)
+    factory, offered = _factory(method), dict(options)
+    if factory is Custom:
+        offered["rule"] = _capture_update(method, x)
+    if factory is Newton:
+        offered["hessian"] = capture_hessian(evaluate, x)
     model = factory(**{name: offered[name] for name in inspect.signature(factory).parameters})
 
     for name in model.refuses:
@@ -194,7 +205,7 @@ def _task(
     return Task(algorithm, x, options, limits.maxiter)
 
 
-def _capture_update(update: Callable[..., Any], layout: Layout) -> Any:
+def _capture_update(update: Any, x: Split) -> Any:
     def rule(_: None, H: Array, s: Array, y: Array) -> Array:
         updated = update(H, s, y)
         if getattr(updated, "shape", None) != H.shape:
@@ -204,7 +215,7 @@ def _capture_update(update: Callable[..., Any], layout: Layout) -> Any:
             )
         return jnp.asarray(updated, H.dtype)
 
-    n = layout.size
-    matrix, vector = (jax.ShapeDtypeStruct(shape, layout.dtype) for shape in [(n, n), (n,)])
+    vector = flat_like(Layout.of(x), x)
+    matrix = jax.eval_shape(diagonal_matrix, vector)
     with explaining_tracers("method=update"):
         return capture(rule, None, matrix, vector, vector)

@@ -11,6 +11,7 @@ from jaxqn._api.result import Result
 from jaxqn._api.solve import Task
 from jaxqn._boundary.layout import Layout, as_start
 from jaxqn._boundary.residual import capture_equations
+from jaxqn._boundary.shards import own_start
 from jaxqn._roots.driver import RootFinder
 from jaxqn._roots.steps import Damped, TrustRegion
 from jaxqn._search.backtracking import Backtracking, Fixed
@@ -82,12 +83,13 @@ def root(
     known = [name for name in DEFAULTS if name not in _FOR_MINIMISERS]
     _options.check_names(options, ["method", "tol", *known], "root")
     chosen: dict[str, Any] = DEFAULTS | dict(options)
-    x = as_start(x0)
+    args = _options.as_args(args)
+    x = own_start(as_start(x0), g, args, (chosen, tol), chosen["has_aux"])
     layout = Layout.of(x)
     newton = _checked_method(method, layout, chosen["hess_inv0"]) == "newton"
     _options.check_dense_size(layout, chosen["dense_limit"], "a matrix-free solver")
     limits = _options.as_limits(chosen, layout.dtype)
-    equations = capture_equations(g, x, _options.as_args(args), chosen["has_aux"])
+    equations = capture_equations(g, x, args, chosen["has_aux"])
     algorithm = RootFinder(
         evaluate=equations.evaluate,
         jacobian=equations.jacobian,

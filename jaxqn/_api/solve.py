@@ -1,6 +1,7 @@
 """Run any algorithm on the user's pytree: compiled once, batched well, and differentiable."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,17 +12,20 @@ from jax import Array
 from jaxqn._api import curvature, memory
 from jaxqn._api.result import History, Result
 from jaxqn._api.state import FORMAT, QNState, check_labels, has_right_labels
+from jaxqn._base import control
 from jaxqn._base.arrays import select
 from jaxqn._base.loop import Row, Watchers, run
 from jaxqn._base.protocol import Algorithm, Iterate, Learnt, Point
 from jaxqn._base.pytree import as_dict
 from jaxqn._base.status import Status
-from jaxqn._boundary.batching import with_batching_rule
-from jaxqn._boundary.implicit import with_implicit_derivative
+from jaxqn._boundary import checks
+from jaxqn._boundary.implicit import point_tangent
+from jaxqn._boundary.jaxpr.cache import Cached
 from jaxqn._boundary.jaxpr.capture import capture
 from jaxqn._boundary.layout import Layout, Split
 from jaxqn._boundary.objective import explaining_tracers, flat_like
 from jaxqn._boundary.progress import ProgressBar
+from jaxqn._boundary.tangents import compiled, zero_tangents
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +46,7 @@ class Task:
         """Run to the end. Also returns the flat residual of a fit, or None."""
         layout = Layout.of(self.x)
         state, history, residual = _solve(
-            layout, self.algorithm, self._watchers(), layout.unknowns(self.x), self._earlier()
+            (layout, self.algorithm, self._watchers(), layout.unknowns(self.x), self._earlier())
         )
         if history is not None:
             x = history.x and layout.only(self.x, history.x).tree
@@ -127,26 +131,35 @@ def require_state(state: Any) -> None:
         )
 
 
-def _bare_state(layout: Layout, it: Iterate) -> QNState:
-    """The state of an iterate, with x and its gradient as lists of the unknown leaves."""
-    x, fun, grad, aux, _ = it.point
+def _point_fields(layout: Layout, point: Point) -> dict[str, Any]:
+    """A point as fields of a state, with x and its gradient as lists of the unknown leaves."""
+    x, fun, grad, aux, _ = point
     # The flat gradient points uphill; for a complex leaf, jax.grad gives its conjugate.
     grad = None if grad is None else [jnp.conj(leaf) for leaf in layout.unflatten(grad)]
+    x, fun, grad = map(Split.of, (layout.unflatten(x), fun, grad))
+    return {"_x": x, "_fun": fun, "_grad": grad, "_aux": aux}
+
+
+def _point(layout: Layout, bare: QNState) -> Point:
+    """The inverse of `_point_fields`."""
+    grad = bare.grad and layout.flatten([jnp.conj(leaf) for leaf in bare.grad])
+    return Point(layout.flatten(bare.x), bare.fun, grad, bare._aux)
+
+
+def _bare_state(layout: Layout, it: Iterate) -> QNState:
+    """The state of an iterate, without the user's pytrees."""
     learnt = it.learnt()
     arrays = as_dict(learnt.curvature)
     return QNState(
         _format=jnp.int32(FORMAT),
-        _x=Split.of(layout.unflatten(x)),
-        _fun=Split.of(fun),
-        _grad=Split.of(grad),
-        _aux=aux,
+        **_point_fields(layout, it.point),
         nit=it.nit,
         nfev=it.nfev,
         status=it.status,
         _kind=jnp.int32(curvature.kind_code(arrays)),
         _curvature=arrays,
         _fresh=learnt.fresh,
-        _memory=memory.pack(it.memory(), x),
+        _memory=memory.pack(it.memory(), it.point.x),
     )
 
 
@@ -166,55 +179,76 @@ def _vetted(it: Iterate, source: QNState | None) -> Iterate:
     return it._replace(status=jnp.where(has_right_labels(source), it.status, invalid))
 
 
-@jax.jit
+@Cached
 def _start(algorithm: Algorithm, x: Array) -> tuple[Iterate, Learnt]:
     it = algorithm.start(x, None)
     return it, it.learnt()
 
 
-@with_implicit_derivative
-@with_batching_rule
-@jax.jit
-def _run_to_end(
-    algorithm: Algorithm, watchers: Watchers, x: Array, earlier: Learnt | None
-) -> tuple[Iterate, Row | None]:
-    return run(algorithm, watchers, algorithm.start(x, earlier))
+Solved = tuple[QNState, Row | None, Array | None]  # with the history, and the residual of a fit
 
 
-@jax.jit(static_argnums=0)
-def _solve(
+@Cached
+def _run(
     layout: Layout,
     algorithm: Algorithm,
     watchers: Watchers,
     unknowns: list[Any],
     earlier: QNState | None,
-) -> tuple[QNState, Row | None, Array | None]:
+) -> Solved:
+    @jax.jit  # so that all the schedules of a batch share one trace
+    def to_end(algorithm: Algorithm, watchers: Watchers, x: Array, earlier: Learnt | None) -> Any:
+        return run(algorithm, watchers, algorithm.start(x, earlier))
+
     x = layout.flatten(unknowns)
-    it, history = _run_to_end(algorithm, watchers, x, _learnt(earlier, x.dtype))
+    it, history = checks.scheduled(to_end, algorithm, watchers, x, _learnt(earlier, x.dtype))
+    checks.expose(algorithm, algorithm.start(x, None).point.x, it.point.x)
     it = _vetted(it, earlier)
     if isinstance(watchers.progress, ProgressBar):
-        watchers.progress.close(it.nit, *jax.lax.stop_gradient(algorithm.summary(it)), it.status)
+        watchers.progress.close(it.nit, *algorithm.summary(it), it.status)
     if history is not None and history.x is not None:
         history = history._replace(x=layout.unflatten(history.x))
     return _bare_state(layout, it), history, it.point.sample and it.point.sample.residual
 
 
-@jax.jit(static_argnums=0)
+@jax.custom_jvp
+def _solve(args: tuple[Any, ...]) -> Solved:
+    return _run(*args)
+
+
+@functools.partial(_solve.defjvp, symbolic_zeros=True)
+def _solve_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Solved, Solved]:
+    (layout, algorithm, *_), (_, direction, *_) = *primals, *tangents
+    solved = _solve(*primals)
+    state, history, residual = zero_tangents(solved)
+    # JAX traces this rule late, when the caller's mesh is no longer the current one.
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(primals))
+    mesh = next((m for m in meshes if not m.empty), jax.sharding.get_abstract_mesh())
+    with jax.sharding.use_abstract_mesh(mesh):
+        moved = point_tangent(algorithm, direction, _point(layout, solved[0]))
+        if moved is not None:
+            state = dataclasses.replace(state, **_point_fields(layout, moved))
+            residual = moved.sample and moved.sample.residual
+    return solved, (state, history, residual)
+
+
+@compiled
 def _init(
     layout: Layout, algorithm: Algorithm, unknowns: list[Any], earlier: QNState | None
 ) -> QNState:
     x = layout.flatten(unknowns)
-    it = algorithm.advance(algorithm.start(x, _learnt(earlier, x.dtype)), None)
+    it = algorithm.start(x, _learnt(earlier, x.dtype))
+    it = algorithm.advance(control.varying(it, control.varying_axes(x)), None)
     return _bare_state(layout, _vetted(it, earlier))
 
 
-@jax.jit(static_argnums=0)
+@compiled
 def _step(layout: Layout, algorithm: Algorithm, watchers: Watchers, state: QNState) -> QNState:
-    x, grad = layout.flatten(state.x), layout.flatten([jnp.conj(leaf) for leaf in state.grad])
+    point = _point(layout, state)
     # With a memory that this release cannot read, the solve goes on as from a warm start.
-    warm = algorithm.start(x, _learnt(state, x.dtype))
+    warm = algorithm.start(point.x, _learnt(state, point.x.dtype))
     it = warm._replace(
-        point=Point(x, state.fun, grad, state._aux),
+        point=point,
         nit=state.nit,
         nfev=state.nfev,
         status=state.status,

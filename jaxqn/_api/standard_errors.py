@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._api import options as _options
-from jaxqn._base.arrays import divide, epsilon, matmul
-from jaxqn._base.protocol import Point
+from jaxqn._base.arrays import diagonal_matrix, divide, epsilon, filled_like, matmul
 from jaxqn._boundary.bounds import as_region
+from jaxqn._boundary.jaxpr.cache import run_afresh
+from jaxqn._boundary.jaxpr.capture import Captured
 from jaxqn._boundary.layout import Layout, as_start
 from jaxqn._boundary.objective import capture_objective
+from jaxqn._boundary.shards import own_start
 from jaxqn._minimise.box import Unconstrained
 
 
@@ -42,18 +44,18 @@ def standard_errors(f: Callable[..., Any], x: Any, args: Any = (), *, bounds: An
         bounds: As for `minimize`. An entry that rests on a bound is held fixed, and its own error
             is NaN.
     """
-    split = as_start(x)
+    args = _options.as_args(args)
+    split = own_start(as_start(x), f, args, bounds, paired=False)
     layout = Layout.of(split)
     _options.check_dense_size(layout, None, "f of only the entries whose errors you need")
-    evaluate, _ = capture_objective(f, split, _options.as_args(args), False, False)
-    errors = _errors(layout, evaluate, as_region(bounds, split), layout.unknowns(split))
+    evaluate, _ = capture_objective(f, split, args, False, False)
+    region = as_region(bounds, split)
+    errors = run_afresh(_errors, (layout, evaluate, region, layout.unknowns(split)))
     return layout.only(split, errors).tree
 
 
-@jax.jit(static_argnums=0)
-def _errors(
-    layout: Layout, evaluate: Callable[[Array], Point], region: Unconstrained, unknowns: list[Any]
-) -> list[Array]:
+def _errors(estimate: tuple[Layout, Captured, Unconstrained, list[Any]]) -> list[Array]:
+    layout, evaluate, region, unknowns = estimate
     x = layout.flatten(unknowns)
     # Reverse mode twice, since f may hold a custom_vjp.
     _, pullback, point = jax.vjp(lambda x: ((at := evaluate(x)).grad, at), x, has_aux=True)
@@ -69,7 +71,7 @@ def _errors(
 
 def _of_hessian(times_hessian: Callable[[Array], Array], tilt: Array) -> Array:
     """`tilt` is g/x: the curvature that a flat but curved valley shows, just off its floor."""
-    H = times_hessian(jnp.eye(tilt.size, dtype=tilt.dtype))
+    H = times_hessian(diagonal_matrix(filled_like(tilt, 1)))
     units = divide(1, jnp.sqrt(jnp.abs(jnp.diagonal(H))))
     _, rough = jnp.linalg.eigh(H * units[:, None] * units[None, :])
     # The rounding of long sums swamps H's small curvatures, but not products along their own axes.

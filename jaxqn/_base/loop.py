@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
+from jaxqn._base import control
 from jaxqn._base.arrays import store_row
-from jaxqn._base.protocol import Algorithm, It
+from jaxqn._base.protocol import Algorithm, It, Iterate
 from jaxqn._base.pytree import STATIC, pytree
 from jaxqn._base.status import Status, is_success
 
@@ -45,14 +47,6 @@ def run(
         x = it.point.x if watchers.record_x else None
         return Row(*algorithm.summary(it), it.step_size, it.nfev, x)
 
-    def notify(it: It) -> Array:
-        if watchers.progress is not None:
-            watchers.progress(it.nit, *algorithm.summary(it))
-        if watchers.callback is None:
-            return it.status
-        stop = watchers.callback(it) & ~is_success(it.status)
-        return jnp.where(stop, Status.STOPPED.value, it.status)
-
     def running(carry: tuple[It, Row | None]) -> Array:
         it, _ = carry
         unfinished = it.status == Status.RUNNING.value
@@ -63,7 +57,11 @@ def run(
         it = algorithm.advance(before, before.nit + 1 if notified or watchers.rows else until)
         stepped = it.nit > before.nit
         if notified:
-            it = it._replace(status=lax.cond(stepped, notify, lambda it: it.status, it))
+            # In lockstep, a problem that has finished takes turns too.
+            news = watchers, it, algorithm.summary(it), stepped & running(carry)
+            # Under vmap a `cond` runs both branches, so effects take one problem at a time.
+            has_effects = jax.make_jaxpr(lambda: _notify(*news))().effects
+            it = it._replace(status=(sequential_vmap(_notify) if has_effects else _notify)(*news))
         if history is not None:
             new = stepped | (before.nfev == 0)
             history = jax.tree.map(lambda a, v: store_row(a, it.nit, v, new), history, row(it))
@@ -74,7 +72,7 @@ def run(
         if watchers.rows
         else None
     )
-    it, history = lax.while_loop(running, advance, (it, blank))
+    it, history = control.while_loop(running, advance, (it, blank), like=it.point.x)
     # Padding repeats the last iterate, since NaN would trip jax_debug_nans.
     unused = jnp.arange(watchers.rows, dtype=jnp.int32) > it.nit
 
@@ -83,3 +81,17 @@ def run(
         return jnp.where(lax.expand_dims(unused, range(1, rows.ndim)), last, rows)
 
     return it, jax.tree.map(pad, history)
+
+
+def _notify(watchers: Watchers, it: Iterate, summary: tuple[Array, Array], now: Array) -> Array:
+    """If `now`, show a step to the watchers. Returns the status, which the callback may change."""
+
+    def show() -> Array:
+        if watchers.progress is not None:
+            watchers.progress(it.nit, *summary)
+        if watchers.callback is None:
+            return it.status
+        stop = watchers.callback(it) & ~is_success(it.status)
+        return jnp.where(stop, Status.STOPPED.value, it.status)
+
+    return control.cond(now, show, lambda: it.status)

@@ -110,8 +110,8 @@ def _on_cpu(solve_one: Function, own: list[Array], shared: list[Array]) -> Any:
     def in_turn(own: list[Array], shared: list[Array]) -> Any:
         return lax.map(lambda one: solve_one(one, shared), own)
 
-    size = len(own[0])
-    if size < LARGE_BATCH:
+    size = own[0].shape[0]
+    if jax.export.is_symbolic_dim(size) or size < LARGE_BATCH:
         return in_turn(own, shared)
     program = jax.make_jaxpr(solve_one)([leaf[0] for leaf in own], shared)
     survey = fusion.Survey.of(program.jaxpr)

@@ -10,53 +10,32 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
-from jax.custom_derivatives import SymbolicZero
+from jax import Array, lax
 
-from jaxqn._base.arrays import divide, epsilon, largest
+from jaxqn._base.arrays import divide, epsilon, largest, matmul, outer
 from jaxqn._base.protocol import Algorithm, Point
+from jaxqn._boundary.jaxpr.cache import run_afresh
+from jaxqn._boundary.tangents import linearised, moving_leaves, rows, with_leaves
+
+Linear = Callable[[Array], Array]
 
 # Up to this many unknowns, the Hessian is formed and factorised; beyond, only applied.
 DENSE_SOLVE = 256
-# A larger relative residual means a singular Hessian, and a derivative that is better left NaN.
+# With more than this share in flat directions, a derivative is not determined, and is left NaN.
 LARGEST_RESIDUAL = 0.01
+# A curvature within this many roundings of the largest is none.
+FLAT = 8
 
 
-def with_implicit_derivative(solve: Callable[..., Any]) -> Callable[..., Any]:
-    """`solve(algorithm, ...)`, whose first output is an iterate, with its point's derivative."""
-    differentiable = jax.custom_jvp(solve)
-
-    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-        out = differentiable(*primals)
-        still, *rest = jax.tree.map(_zero_tangent, out)
-        # JAX traces this rule late, when the caller's mesh is no longer the current one.
-        meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(primals))
-        mesh = next((m for m in meshes if not m.empty), jax.sharding.get_abstract_mesh())
-        with jax.sharding.use_abstract_mesh(mesh):
-            moved = _point_tangent(primals[0], tangents[0], out[0].point)
-        return out, (still if moved is None else still._replace(point=moved), *rest)
-
-    differentiable.defjvp(rule, symbolic_zeros=True)
-    return differentiable
+def point_tangent(algorithm: Algorithm, tangent: Any, solution: Point) -> Point | None:
+    """The tangent of a solution, for that of its algorithm. None if nothing moves."""
+    moving = moving_leaves(tangent)
+    return run_afresh(_point_tangent, (algorithm, solution), moving) if moving else None
 
 
-def _zero_tangent(primal: Array) -> Any:
-    if jnp.issubdtype(primal.dtype, jnp.inexact):
-        return jnp.zeros_like(primal)
-    return np.zeros(primal.shape, jax.dtypes.float0)
-
-
-def _point_tangent(algorithm: Algorithm, tangent: Any, point: Point) -> Point | None:
-    leaves, structure = jax.tree.flatten(algorithm)
-    # Differentiating only what moves avoids 0·inf, and asks nothing of f that is not needed.
-    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangent)) if type(t) is not SymbolicZero}
-    if not moving:
-        return None
-    theta = {i: leaves[i] for i in moving}
-
-    def at(theta: dict[int, Array]) -> Algorithm:
-        return jax.tree.unflatten(structure, [theta.get(i, v) for i, v in enumerate(leaves)])
+def _point_tangent(solved: tuple[Algorithm, Point], moving: dict[int, Array]) -> Point:
+    algorithm, point = solved
+    theta, at = with_leaves(algorithm, moving)
 
     def condition(point: Point) -> Array:
         return point.grad if algorithm.minimises else point.fun
@@ -67,42 +46,61 @@ def _point_tangent(algorithm: Algorithm, tangent: Any, point: Point) -> Point | 
 
     _, (d_pinned, direct) = jax.jvp(held, (theta,), (moving,))
     _, free = algorithm.pin(point)
-    _, jacobian = jax.linearize(lambda x: condition(algorithm.evaluate(x)), point.x)
-    dx = d_pinned - _solve(jacobian, condition(direct), free, point.x, algorithm.minimises)
+    product, transposed = linearised(lambda x: condition(algorithm.evaluate(x)), point.x)
+
+    def restrict(v: Array) -> Array:
+        return v if free is None else jnp.where(free, v, 0)
+
+    def reduced(v: Array) -> Array:
+        return restrict(product(restrict(v)))
+
+    b = restrict(condition(direct))
+    if algorithm.minimises:
+        dx = d_pinned - restrict(_solve_symmetric(reduced, b, point.x, restrict))
+    else:
+        J = rows(reduced, point.x)
+        dx = d_pinned - jnp.linalg.solve(J if transposed else J.T, b)
     _, total = jax.jvp(lambda theta, x: at(theta).evaluate(x), (theta, point.x), (moving, dx))
     # The minimum does not depend, to first order, on where it lies: its derivative needs no solve.
     return total._replace(x=dx, fun=direct.fun if algorithm.minimises else total.fun)
 
 
-def _solve(
-    A: Callable[[Array], Array], b: Array, free: Array | None, x: Array, symmetric: bool
-) -> Array:
-    """Solve Az = b in the free entries, with z zero in the others."""
+def _solve_symmetric(product: Linear, b: Array, x: Array, restrict: Linear) -> Array:
+    """A z with Hz = b, where H may be singular. It is NaN if there is none.
 
-    def restrict(v: Array) -> Array:
-        return v if free is None else jnp.where(free, v, 0)
+    In reverse mode b is a cotangent, so that happens just if it depends on a flat direction.
+    """
+    if x.size > DENSE_SOLVE:
+        solve = _conjugate_gradients(product)
+    else:
+        H = rows(product, x)
+        product, solve = (lambda v: matmul(H, v)), _pseudo_inverse(lax.stop_gradient(H))
+    return lax.custom_linear_solve(product, b, lambda _, b: solve(restrict(b)), symmetric=True)
 
-    if x.size <= DENSE_SOLVE or not symmetric:
-        identity = jnp.eye(x.size, dtype=x.dtype)
-        matrix = jax.vmap(A, out_axes=1)(identity)
-        if free is not None:
-            matrix = jnp.where(free[:, None] & free[None, :], matrix, identity)
-        return jnp.linalg.solve(matrix, restrict(b))
 
-    def conjugate_gradients(product: Callable[[Array], Array], b: Array) -> Array:
+def _pseudo_inverse(H: Array) -> Linear:
+    # With a unit diagonal, what counts as flat does not depend on the units of x.
+    units = divide(1, jnp.sqrt(jnp.abs(jnp.diagonal(H))))
+    curvatures, axes = jnp.linalg.eigh(H * outer(units, units))
+    flat = jnp.abs(curvatures) <= FLAT * epsilon(H) * largest(curvatures)
+
+    def solve(b: Array) -> Array:
+        b = matmul(units * b, axes)
+        z = units * matmul(axes, jnp.where(flat, 0, divide(b, curvatures)))
+        return _nan_unless(largest(jnp.where(flat, b, 0)) <= LARGEST_RESIDUAL * largest(b), z)
+
+    return solve
+
+
+def _conjugate_gradients(product: Linear) -> Linear:
+    def solve(b: Array) -> Array:
         size = largest(b)  # keeps bᵀb in range
         b = divide(b, size)
-        z, _ = jax.scipy.sparse.linalg.cg(product, b, tol=epsilon(x) ** 0.8)
-        return jnp.where(largest(product(z) - b) <= LARGEST_RESIDUAL, size * z, jnp.nan)
+        z, _ = jax.scipy.sparse.linalg.cg(product, b, tol=epsilon(b) ** 0.8)
+        return _nan_unless(largest(product(z) - b) <= LARGEST_RESIDUAL, size * z)
 
-    def reduced(v: Array) -> Array:
-        return restrict(A(restrict(v)))
+    return solve
 
-    return restrict(
-        jax.lax.custom_linear_solve(
-            lambda v: reduced(v) + (v - restrict(v)),
-            restrict(b),
-            lambda _, b: conjugate_gradients(reduced, restrict(b)) + (b - restrict(b)),
-            symmetric=True,
-        )
-    )
+
+def _nan_unless(solved: Array, z: Array) -> Array:
+    return jnp.where(solved, z, jnp.nan)

@@ -99,6 +99,7 @@ def as_start(x0: Any) -> Split:
     return Split.of(x0)
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """Where the floating leaves of a pytree, its unknowns, lie in the flat vector.

@@ -11,6 +11,10 @@ from jax import Array
 from jaxqn._base.protocol import Point
 from jaxqn._boundary.jaxpr.capture import Captured, capture
 from jaxqn._boundary.layout import Layout, Split, is_traceable
+from jaxqn._boundary.shards import in_step
+from jaxqn._boundary.tangents import linearised, rows
+
+_UNTRACED = "To minimise a function that JAX cannot trace, use jaxqn.scipy.minimize."
 
 
 def flat_like(layout: Layout, x: Split) -> Any:
@@ -29,13 +33,13 @@ def explaining_tracers(name: str) -> Iterator[None]:
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
             f"{name} passed a traced array to NumPy or another library outside JAX. Write it with "
-            "jax.numpy, or wrap that part in jax.pure_callback and supply the derivative."
+            f"jax.numpy. {_UNTRACED}"
         ) from error
     except jax.errors.ConcretizationTypeError as error:
         raise TypeError(
             f"{name} needs the concrete value of a traced array, as `if`, float() and math.* do. "
             "Use jax.numpy, and jnp.where for branches. Floats and arrays in args are traced too: "
-            "close over any that must stay concrete."
+            f"close over any that must stay concrete. {_UNTRACED}"
         ) from error
 
 
@@ -76,9 +80,20 @@ def capture_objective(
 
     if not callable(f):
         raise TypeError(f"f must be a function, but got {f!r:.80}. The order is (f, x0, args).")
+    like = flat_like(layout, x)
     with explaining_tracers("f"):
-        captured = capture(evaluate, Split.of(args), flat_like(layout, x))
-    return captured, max(spacings)
+        captured = capture(evaluate, Split.of(args), like)
+    return in_step(captured, like, reverse_mode=not value_and_grad), max(spacings)
+
+
+def capture_hessian(evaluate: Captured, x: Split) -> Captured:
+    """The Hessian, as a function of the flat vector. A cached solve cannot differentiate f."""
+
+    def hessian(evaluate: Captured, flat: Array) -> Array:
+        product, _ = linearised(lambda flat: evaluate(flat).grad, flat)
+        return rows(product, flat)
+
+    return capture(hessian, evaluate, flat_like(Layout.of(x), x))
 
 
 def _reverse_mode(value: Callable[..., Any], unknowns: list[Array]) -> Any:

@@ -39,7 +39,7 @@ def _close(*values: Array) -> tuple[()]:
 
 @_close.def_vmap
 def _close_batch(size: int, batched: Any, *values: Array) -> tuple[tuple[()], tuple[()]]:
-    return (_close(*values) if size else ()), ()
+    return (() if size == 0 else _close(*values)), ()
 
 
 def _line(*values: Any) -> str:

@@ -12,6 +12,7 @@ from jaxqn._base.protocol import Point
 from jaxqn._boundary.jaxpr.capture import Captured, capture
 from jaxqn._boundary.layout import Layout, Split, list_as_array
 from jaxqn._boundary.objective import explaining_tracers, flat_like, split_aux
+from jaxqn._boundary.shards import in_step
 
 
 class Equations(NamedTuple):
@@ -28,7 +29,7 @@ def capture_equations(
 ) -> Equations:
     """Trace g and its Jacobian. Tracing the latter now notices a changed derivative rule."""
     flat = _Flat(g, "g", x, has_aux)
-    evaluate = flat.capture(flat.evaluate, args)
+    evaluate = flat.capture_point(flat.evaluate, args)
     rows, unknowns = Layout.of(flat.blanks[0]).size, Layout.of(x).size
     if rows != unknowns:
         raise ValueError(
@@ -45,7 +46,7 @@ def capture_fit(
 ) -> tuple[Captured, Split, float]:
     """Trace a residual with its Jacobian. The other two are as in `Equations`."""
     flat = _Flat(residual, "residual", x, has_aux)
-    return flat.capture(flat.linearise, args), flat.blanks[0], flat.eps
+    return flat.capture_point(flat.linearise, args), flat.blanks[0], flat.eps
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,6 +71,10 @@ class _Flat:
             )
         with explaining_tracers(self.name):
             return capture(method, Split.of(args), flat_like(Layout.of(self.x), self.x))
+
+    def capture_point(self, method: Callable[..., Point], args: tuple[Any, ...]) -> Captured:
+        like = flat_like(Layout.of(self.x), self.x)
+        return in_step(self.capture(method, args), like, reverse_mode=False)
 
     def evaluate(self, args: Split, flat: Array) -> Point:
         layout = Layout.of(self.x)

@@ -8,6 +8,7 @@ any end, entries on which the residual hardly depends are moved a long way, in c
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqn._base import control
 from jaxqn._base.arrays import divide, epsilon, largest, row_products, select
 from jaxqn._base.protocol import Point
 from jaxqn._base.status import Status, first_that_holds
@@ -95,7 +96,7 @@ def after_probe(
         return whole._replace(structured=jnp.bool_(True), checked=it.here.size, measured=gain)
 
     done = course.turns >= u.size
-    course = lax.cond(done, measured, lambda: course)
+    course = control.cond(done, measured, lambda: course)
     return course, Outcome(jnp.bool_(False), done & (course.measured <= steps.negligible(it, eps)))
 
 

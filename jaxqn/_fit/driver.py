@@ -6,8 +6,9 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxqn._base import control
 from jaxqn._base.arrays import filled_like, largest, select
 from jaxqn._base.protocol import Learnt, Point
 from jaxqn._base.pytree import pytree
@@ -76,7 +77,7 @@ class Fitter:
             lambda: check.after_probe(before, trial, region, eps),
             lambda: check.after_look(before, trial, eps),
         ]
-        course, outcome = lax.switch(it.course.phase, takers)
+        course, outcome = control.switch(it.course.phase, takers)
         stepped, finite = outcome.accepted & ~it.course.is_in(Phase.START), trial.sample.is_finite()
         if isinstance(region, Box):
             course = course._replace(inside=course.inside | ~finite)
@@ -94,7 +95,7 @@ class Fitter:
             return steps.aim(it, model, free, region, self.problem.limits.max_step)
 
         stepping = it.course.is_in(Phase.STEP) & (it.status == Status.RUNNING.value)
-        course, share = lax.cond(stepping, step, lambda: (self._aim_aside(it), it.step_size))
+        course, share = control.cond(stepping, step, lambda: (self._aim_aside(it), it.step_size))
         return it._replace(course=course, step_size=share)
 
     def _after_start(self, it: FitIterate, trial: Point) -> tuple[Course, Outcome]:
@@ -125,7 +126,7 @@ class Fitter:
             return after, jnp.where(looks, it.status, verdict)
 
         usual = course, jnp.where(check.has_looked(course), course.verdict, it.status)
-        course, status = lax.cond(arrived | stalled, unusual, lambda: usual)
+        course, status = control.cond(arrived | stalled, unusual, lambda: usual)
         return it._replace(course=course, status=status)
 
     def _status(self, before: FitIterate, it: FitIterate, stepped: Array) -> Array:

@@ -1,9 +1,9 @@
 """The usual turn: judge a step by its model, learn from it, and choose the next."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxqn._base import formulas
+from jaxqn._base import control, formulas
 from jaxqn._base.arrays import divide, dot, epsilon, largest, row_products, select
 from jaxqn._base.protocol import Point
 from jaxqn._fit import trust
@@ -110,7 +110,9 @@ def aim(
         usable = definite | (course.checked == size)
         return select(usable, structured, model), usable
 
-    model, structured = lax.cond(course.structured, structure, lambda: (model, course.structured))
+    model, structured = control.cond(
+        course.structured, structure, lambda: (model, course.structured)
+    )
     u, damped = trust.within_radius(model, divide(course.radius, size))
     share = divide(trust.length(u), trust.length(model.minimum()))
     to_x = divide(size, course.scale)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxqn._base import control
 from jaxqn._base.arrays import divide, dot, epsilon, matmul, once, outer, row_products
 
 # Up to this many columns the loops are unrolled, and beyond this many a library is faster.
@@ -31,7 +32,7 @@ def factorise(columns: Array) -> tuple[Array, Array]:
     if len(columns) > TINY:
         return by_qr()
     R, lengths, exact = _by_normal_equations(columns)
-    return lax.cond(exact, lambda: (R, lengths), by_qr)
+    return control.cond(exact, lambda: (R, lengths), by_qr)
 
 
 def _by_normal_equations(columns: Array) -> tuple[Array, Array, Array]:
@@ -65,7 +66,7 @@ def triangulate(columns: Array) -> Array:
         return _gram_schmidt(columns)
     R = jnp.linalg.qr(jnp.pad(columns, [(0, 0), (0, max(0, k - m))]).T, mode="r")
     clear = jnp.diagonal(R) ** 2 > epsilon(R) * jnp.sum(R**2, axis=0)
-    return lax.cond(jnp.all(clear[:-1]), lambda: R, lambda: _gram_schmidt(columns))
+    return control.cond(jnp.all(clear[:-1]), lambda: R, lambda: _gram_schmidt(columns))
 
 
 def _gram_schmidt(columns: Array) -> Array:
@@ -89,7 +90,7 @@ def _gram_schmidt(columns: Array) -> Array:
         return (jnp.pad(columns, [(0, 1), (0, 0)]), jnp.pad(explained, (0, 1))), jnp.roll(row, j)
 
     k, rows = len(columns), []
-    rest = columns, jnp.zeros(k, columns.dtype)
+    rest = columns, jnp.zeros_like(columns, shape=k)
     if k > TINY:
         return lax.scan(at_full_size, rest, jnp.arange(k))[1]
     for j in range(k):

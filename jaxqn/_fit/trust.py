@@ -7,8 +7,9 @@ of the cost as shares of ‖r‖². Neither has units.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxqn._base import control
 from jaxqn._base.arrays import diagonal_matrix, divide, dot, row_products
 from jaxqn._fit import triangles
 
@@ -100,7 +101,7 @@ def within_radius(model: Quadratic, radius: Array) -> tuple[Array, Quadratic]:
     u, zero = model.minimum(), jnp.zeros_like(radius)
     high = divide(length(model.gradient), radius)
     undamped = _Search(model, u, length(u), zero, zero, high, jnp.int32(0))
-    found = lax.while_loop(misses, again, undamped)
+    found = control.while_loop(misses, again, undamped, like=u)
     shortened = found.u * jnp.minimum(1, divide((1 + LEEWAY) * radius, found.length))
     return jnp.where(jnp.isfinite(found.length), shortened, 0), found.model
 
@@ -128,4 +129,5 @@ def within_box(model: Quadratic, aim: Array, low: Array, high: Array) -> Array:
         rest = Quadratic(model.R, model.q + row_products(model.R, u)).restricted(free & ~meets)
         return u, jnp.where(free & ~meets, u + rest.minimum(), u), free & ~meets
 
-    return lax.while_loop(leaves, turn, (jnp.zeros_like(aim), aim, jnp.full(aim.shape, True)))[1]
+    first = jnp.zeros_like(aim), aim, jnp.full(aim.shape, True)
+    return control.while_loop(leaves, turn, first, like=aim)[1]

@@ -10,8 +10,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxqn._base import control
 from jaxqn._base.arrays import dot, once, select
 from jaxqn._base.protocol import Point
 from jaxqn._base.status import Status, first_that_holds
@@ -58,7 +59,9 @@ class Descent:
 
         # In lockstep, a problem that has stopped comes here too.
         running = Ending.none(it.length)._replace(usual=it.status == Status.RUNNING.value)
-        return lax.while_loop(going, lambda carry: self._turn(carry[0]), (it, running))
+        return control.while_loop(
+            going, lambda carry: self._turn(carry[0]), (it, running), like=it.status
+        )
 
     def aimed(
         self, it: Iterate, d: Array, footing: Footing, trusted: Array | bool = False

@@ -11,8 +11,9 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxqn._base import control
 from jaxqn._base.arrays import filled_like, largest, once, select
 from jaxqn._base.protocol import Curvature, Learnt, Point
 from jaxqn._base.pytree import pytree
@@ -70,10 +71,10 @@ class Minimiser(Descent):
         problem, limits, before = self.problem, self.problem.limits, it
         it, ending = self.descend(it, until)
         # With the branches the other way round, XLA before JAX 0.12 copies the model.
-        it, ending = lax.cond(
+        it, ending = control.cond(
             ~it.is_in(Phase.SEARCH), lambda: self._take_in(before, it), lambda: (it, ending)
         )
-        it = lax.cond(ending.usual, lambda: it, lambda: review(problem, it, ending))
+        it = control.cond(ending.usual, lambda: it, lambda: review(problem, it, ending))
         if limits.max_step is not None:
             # A search keeps to the limit by its α, and a probe has none to choose.
             move = jnp.clip(it.direction, -limits.max_step, limits.max_step)
@@ -103,7 +104,7 @@ class Minimiser(Descent):
         ]
         left = once(~it.is_in(Phase.START) & plateau.has_ended(it, levels, probe))
         branches = [partial(take, it, site, levels, probe) for take in takers]
-        it, lesson = lax.switch(jnp.where(left, 4, it.phase), branches)
+        it, lesson = control.switch(jnp.where(left, 4, it.phase), branches)
 
         curvature, x, searching = it.curvature, it.point.x, once(it.is_in(Phase.SEARCH))
         lesson = once(lesson)

@@ -3,12 +3,10 @@
 import dataclasses
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base.arrays import epsilon, largest, matmul, outer
-from jaxqn._base.protocol import Point
 from jaxqn._base.pytree import pytree
 from jaxqn._models.base import Secant
 from jaxqn._models.dense import InverseHessian, InverseModel
@@ -23,7 +21,7 @@ class Newton(InverseModel):
     stays in use.
     """
 
-    evaluate: Callable[[Array], Point]
+    hessian: Callable[[Array], Array]
 
     definite = False
     exact = True
@@ -33,7 +31,7 @@ class Newton(InverseModel):
     def update(
         self, curvature: InverseHessian, pair: Secant, x: Array, resize: bool
     ) -> InverseHessian:
-        B = jax.jacfwd(lambda x: self.evaluate(x).grad)(x)
+        B = self.hessian(x)
         usable = jnp.all(jnp.isfinite(B)) & (largest(B) > 0)
         H = _definite_inverse(jnp.where(usable, B, jnp.eye(x.size, dtype=x.dtype)))
         return InverseHessian(jnp.where(usable, H, curvature.H))

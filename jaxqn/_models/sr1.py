@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxqn._base import formulas
+from jaxqn._base import control, formulas
 from jaxqn._base.arrays import diagonal_matrix, divide, dot, epsilon, largest, matmul, norm, select
 from jaxqn._base.pytree import pytree
 from jaxqn._models.base import Model, Secant
@@ -122,4 +122,4 @@ def _steihaug(B: Callable[[Array], Array], g: Array, radius: Array) -> Array:
         return _Conjugate(p + alpha * d, r_next, divide(rr_next, rr) * d - r_next, steps + 1, done)
 
     start = _Conjugate(jnp.zeros_like(g), g, -g, jnp.int32(0), tolerance == 0)
-    return lax.while_loop(lambda state: ~state.done, advance, start).p
+    return control.while_loop(lambda state: ~state.done, advance, start, like=g).p

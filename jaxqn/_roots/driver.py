@@ -12,8 +12,9 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxqn._base import control
 from jaxqn._base.arrays import divide, largest, norm, select
 from jaxqn._base.protocol import Learnt, Point
 from jaxqn._base.pytree import STATIC, pytree
@@ -240,11 +241,10 @@ class RootFinder:
 
     def _aim(self, it: RootIterate, refresh: Array) -> RootIterate:
         """Find the model's root, with the true Jacobian if `refresh`."""
-        model = lax.cond(
+        model = control.cond(
             refresh,
-            lambda old: old.refreshed(self.jacobian(it.x), it.x, it.g),
-            lambda old: old,
-            it.curvature,
+            lambda: it.curvature.refreshed(self.jacobian(it.x), it.x, it.g),
+            lambda: it.curvature,
         )
         return it._replace(
             curvature=model, exact_model=it.exact_model | refresh, direction=model.direction(it.g)
@@ -267,12 +267,12 @@ class RootFinder:
 
         def probe() -> tuple[Array, Array]:
             found = evidence.is_root(g, evidence.jitter(residual, x, g, eps), it.peak, stalled, eps)
-            straddled, cost = lax.cond(stalled & ~found, straddle, decline)
+            straddled, cost = control.cond(stalled & ~found, straddle, decline)
             return found | straddled, cost + evidence.PROBES
 
         affordable = it.nfev <= self.maxfev - jnp.where(stalled, CHECK_COST, evidence.PROBES)
         now &= jnp.all(jnp.isfinite(g)) & affordable
-        found, cost = lax.cond(now, probe, decline)
+        found, cost = control.cond(now, probe, decline)
         return it._replace(nfev=it.nfev + cost), found
 
     def _report(

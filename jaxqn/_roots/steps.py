@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from jaxqn._base import formulas
+from jaxqn._base import control, formulas
 from jaxqn._base.arrays import diagonal_matrix, divide, dot, epsilon, largest, matmul, norm
 from jaxqn._base.pytree import pytree
 from jaxqn._search.backtracking import Backtracking, Fixed
@@ -115,7 +115,7 @@ class TrustRegion:
             s = finite_or_zero(_dogleg(model.J / D[None, :], g, D * d, length) / D)
             return s, 1 - divide(norm(g + matmul(model.J, s)), norm(g))
 
-        s, predicted = jax.lax.cond(
+        s, predicted = control.cond(
             exact_model & (full > limit), dogleg, lambda: (alpha * d, alpha)
         )
         return Step(s, length, alpha, jnp.maximum(predicted, 0))

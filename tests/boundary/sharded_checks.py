@@ -147,3 +147,77 @@ def test_sharded_data_inside_a_residual(shard):
         lambda w, X, y: jnp.sum(X * w, axis=1) - y, np.zeros(3), (shard(X), shard(y))
     )
     np.testing.assert_allclose(fit.x, np.linalg.lstsq(X, y)[0])
+
+
+MESH = jax.make_mesh((2, 2), ("i", "unused"), axis_types=(AxisType.Auto,) * 2)
+
+
+def on_each_shard(function, out=("i",)):
+    return jax.jit(jax.shard_map(function, mesh=MESH, in_specs=jax.P("i"), out_specs=jax.P(*out)))
+
+
+@pytest.mark.parametrize("method", ["bfgs", "lbfgs", "cholesky_bfgs", "sr1", "newton"])
+def test_a_problem_on_each_shard(method):
+    def solve(a):
+        return jaxqn.minimize(quartic, jnp.zeros(3), a, method=method).x
+
+    a = np.linspace(-2, 3, 6)
+    assert_stationary(on_each_shard(solve)(a), a)
+
+
+def test_each_shard_has_batches_derivatives_steps_and_options_of_its_own():
+    def solve(a):
+        def one(a):
+            return jaxqn.bfgs(quartic, 0.0, a, history=True, maxiter=30, callback=lambda _: False).x
+
+        solver = jaxqn.solver(lambda x: jnp.sum((x - a) ** 2))
+        stepped = solver.step(solver.step(solver.init(jnp.zeros(3)))).x
+        bounded = jaxqn.lbfgs(lambda x: jnp.sum((x + 9) ** 2), jnp.zeros(3), bounds=(a, None)).x
+        return *jax.vmap(jax.value_and_grad(one))(a), stepped, bounded
+
+    a = np.linspace(-2, 3, 6)
+    x, slope, stepped, bounded = on_each_shard(solve)(a)
+    assert_stationary(x, a)
+    np.testing.assert_allclose(slope, 1 / (1 + 6 * x**2), rtol=1e-6)
+    np.testing.assert_allclose([stepped, bounded], [a, a], atol=1e-8)
+
+
+@pytest.mark.parametrize("n", [2, 9])
+def test_a_fit_a_root_and_errors_on_each_shard(n):
+    def solve(a):
+        fit = jaxqn.least_squares(lambda x: x**3 - a, jnp.ones(n), bounds=(0, 9))
+        errors = jaxqn.standard_errors(lambda x: jnp.sum(a * x**2) / 2, jnp.zeros(n))
+        return fit.x**3, jaxqn.root(lambda x: x**3 - a, jnp.ones(n)).x ** 3, errors**-2
+
+    a = np.linspace(1, 8, 2 * n)
+    np.testing.assert_allclose(on_each_shard(solve)(a), [a, a, a])
+
+
+def test_shards_that_share_a_problem():
+    def solve(a):
+        def f(x):
+            own = jnp.sum((x - a) ** 2)
+            return jax.lax.pmean(own, "i"), own
+
+        result = jaxqn.bfgs(f, 0.0, has_aux=True)
+        return result.x + 0 * jax.lax.psum(result.aux, "i")
+
+    assert on_each_shard(solve, out=())(np.arange(4.0)) == pytest.approx(1.5)
+    with pytest.raises(ValueError, match="some devices would stop while others wait"):
+        on_each_shard(lambda a: jaxqn.bfgs(lambda x: jax.lax.psum(x @ x, "i"), a).x)(np.ones(4))
+
+
+def test_pmap():
+    def solve(f, **options):
+        return jax.pmap(lambda a: jaxqn.bfgs(f, 0.0, a, **options), "i")(np.arange(4.0))
+
+    def own(x, a):
+        return (x - a) ** 2, 2 * (x - a)
+
+    np.testing.assert_allclose(solve(lambda x, a: own(x, a)[0]).x, np.arange(4))
+    shared = solve(lambda x, a: jax.lax.pmean(own(x, a), "i"), value_and_grad=True)
+    np.testing.assert_allclose(shared.x, 1.5)
+    with pytest.raises(ValueError, match="pmean of both the value and the gradient"):
+        solve(lambda x, a: jax.lax.pmean(own(x, a)[0], "i"))
+    halfway = solve(lambda x, a: (jax.lax.pmean(own(x, a)[0], "i"), x - a), value_and_grad=True)
+    assert np.all(halfway.status == jaxqn.Status.NONFINITE)

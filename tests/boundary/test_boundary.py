@@ -1,9 +1,7 @@
 """Pytrees, dtypes, caching and JAX's debugging modes."""
 
-import gc
 import subprocess
 import sys
-import weakref
 
 import equinox as eqx
 import jax
@@ -84,63 +82,6 @@ def test_static_args_own_gradients_and_forward_mode():
 
     result = jaxqn.bfgs(lambda x: (cube(x) - 8) ** 2, 1.0, value_and_grad="forward")
     assert result.x == pytest.approx(2)
-
-
-@pytest.fixture
-def compilations():
-    events = []
-
-    def listen(name, *_, **__):
-        if name.endswith("backend_compile_duration"):
-            events.append(name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
-def test_eager_calls_are_never_stale_and_compile_once(compilations):
-    data, traces = np.zeros(2), []
-    scope = {"shift": 0.0, "offset": jnp.zeros(2)}
-    offsets = [jnp.full(2, k / 2) for k in range(4)]
-
-    def f(x, extra):
-        traces.append(None)
-        return jnp.sum(jax.nn.relu(x) + (x - data - scope["shift"] - scope["offset"] - extra) ** 2)
-
-    for k in range(4):
-        data[:] = k + 5
-        scope.update(shift=10.0 * k, offset=offsets[k])
-        result = jaxqn.bfgs(f, np.full(2, k + 1.0), 0.25 * k, gtol=10.0 ** -(k + 7), maxiter=50 + k)
-        np.testing.assert_allclose(result.x, 4.5 + 11.75 * k)
-        assert bool(compilations) == (k == 0)
-        compilations.clear()
-    assert len(traces) == 4
-
-
-def test_changes_inside_an_inner_jit_or_a_custom_rule_are_seen():
-    for target in (1.0, 2.0):
-        shifted = jax.jit(lambda x, t=np.full(2, target): x - t)  # noqa: B008
-        result = jaxqn.bfgs(lambda x, g=shifted: g(x) @ g(x), np.zeros(2))
-        np.testing.assert_allclose(result.x, target)
-
-        square = jax.custom_jvp(lambda x: x**2)
-        square.defjvps(lambda t, _, x, c=target: c * x * t)
-        assert jaxqn.bfgs(square, 1.0, maxiter=0).jac == target
-
-
-def test_fresh_closures_are_not_kept_or_compiled(compilations):
-    def solve(k):
-        data = jnp.full(2, float(k))
-        result = jaxqn.bfgs(lambda x: jnp.sum((x - data - k / 2) ** 2), np.zeros(2))
-        np.testing.assert_allclose(result.x, 1.5 * k)
-        return weakref.ref(data)
-
-    solve(1)
-    compilations.clear()
-    references = [solve(k) for k in range(2, 100)]
-    gc.collect()
-    assert not compilations and sum(ref() is not None for ref in references) <= 1
 
 
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs"])

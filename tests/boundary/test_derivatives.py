@@ -2,7 +2,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import positive_definite, quadratic
+from jax.experimental.ode import odeint
+from problems import DTYPES, positive_definite, quadratic
 
 import jaxqn
 
@@ -106,3 +107,52 @@ def test_a_solve_that_is_not_differentiated_asks_nothing_of_f():
         return c * jaxqn.bfgs(f, 0.0, value_and_grad=True).x
 
     assert jax.grad(scaled)(1.0) == pytest.approx(2)
+
+
+@jax.custom_vjp
+def cube(x):
+    return x**3
+
+
+cube.defvjp(lambda x: (cube(x), x), lambda x, cotangent: (3 * x**2 * cotangent,))
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda a: jaxqn.bfgs(lambda x: (cube(x) - a) ** 2, 1.0).x,
+        lambda a: jaxqn.lbfgs(lambda x: jnp.sum((cube(x) - a) ** 2), jnp.ones(300)).x.mean(),
+        lambda a: jaxqn.newton(lambda x: (cube(x) - a) ** 2, 1.5).x,
+        lambda a: jaxqn.least_squares(lambda x: cube(x) - a, 1.0).x,
+        lambda a: jaxqn.root(lambda x: (cube(x[0]) - a, x[1] - 5 * x[0]), (1.0, 1.0)).x[1] / 5,
+    ],
+    ids=["bfgs", "large", "newton", "least_squares", "root"],
+)
+def test_a_function_with_only_reverse_mode(solve):
+    assert jax.grad(solve)(8.0) == pytest.approx(1 / 12)
+
+
+def test_an_unknown_that_goes_through_an_ode():
+    def rate(end):
+        def f(k):
+            return (odeint(lambda y, t, k: -k * y, 1.0, np.arange(2.0), k)[1] - end) ** 2
+
+        return jaxqn.bfgs(f, 1.0).x
+
+    assert jax.jit(jax.grad(rate))(0.5) == pytest.approx(-2, rel=1e-4)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("n", [4, 300])
+def test_what_does_not_depend_on_flat_directions_has_a_derivative(n, dtype):
+    """A straight valley, a curved one, and unknowns that are not used."""
+
+    def invariants(r):
+        def f(x):
+            return (x[1] - 1e3 * x[0] - r) ** 2 + (x[2] * x[3] - r**2) ** 2
+
+        x = jaxqn.lbfgs(f, jnp.arange(n, dtype=dtype) / n).x
+        return jnp.stack([x[1] - 1e3 * x[0], x[2] * x[3]])
+
+    both = jax.jit(lambda r: (jax.jacrev(invariants)(r), jax.jacfwd(invariants)(r)))
+    np.testing.assert_allclose(both(jnp.array(1.5, dtype)), [[1, 3], [1, 3]], rtol=1e-2)

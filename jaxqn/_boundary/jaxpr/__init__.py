@@ -1,1 +1,1 @@
-"""All that reads or rewrites a jaxpr."""
+"""All that reads, rewrites or caches a jaxpr."""

@@ -6,11 +6,12 @@ attribute, but then abort the process on some ordinary programs.
 """
 
 import dataclasses
-from collections.abc import Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn
+
+from jaxqn._boundary.jaxpr.reading import equations
 
 # With larger arrays, the cost of calling many kernels no longer shows.
 _SMALL_ARRAY = 32768
@@ -29,18 +30,11 @@ class Survey:
 
     @staticmethod
     def of(jaxpr: Jaxpr) -> "Survey":
-        eqns = list(_equations(jaxpr))
+        eqns = list(equations(jaxpr))
         return Survey(
             small=all(a.size <= _SMALL_ARRAY for eqn in eqns for a in _arrays(eqn)),
             fusible=jax.__version_info__ >= (0, 12) and not any(map(_calls_library, eqns)),
         )
-
-
-def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    for eqn in jaxpr.eqns:
-        yield eqn
-        for inner in jaxprs_in_params(eqn.params):
-            yield from _equations(inner)
 
 
 def _arrays(eqn: JaxprEqn) -> list[Any]:

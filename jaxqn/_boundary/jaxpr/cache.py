@@ -1,0 +1,57 @@
+"""`jax.jit` for functions of `Captured` functions: bounded, and never stale.
+
+Two captured functions are equal if they give the same values, whatever their derivative rules. So
+a cached program may be run and batched, but never differentiated.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxqn._boundary.jaxpr.capture import capture
+
+# A compiled solve takes hundreds of memory maps, and Linux allows a process 65,530.
+PROGRAMS = 48
+
+
+@dataclasses.dataclass(frozen=True)
+class Cached:
+    """`jax.jit(function)`, which keeps only the latest programs. It needs a `custom_jvp` on top."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, *args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+        return _jitted(self.function, structure)(*leaves)
+
+    def eval_shape(self, *args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+        return _jitted(self.function, structure).eval_shape(*leaves)
+
+
+@functools.lru_cache(maxsize=PROGRAMS)
+def _jitted(function: Callable[..., Any], structure: Any) -> Any:
+    # JAX frees what it has compiled for a function when that function goes.
+    def of_leaves(*leaves: Any) -> Any:
+        return function(*jax.tree.unflatten(structure, leaves))
+
+    of_leaves.__name__ = function.__name__
+    return jax.jit(of_leaves)
+
+
+def run_afresh(function: Callable[..., Any], point: Any, *linear: Any) -> Any:
+    """`function(point, *linear)`, which may differentiate captured functions at `point`.
+
+    It is traced on every call, so that its signature shows today's rules. A traced `point` may yet
+    be differentiated, and is left to the transformation that traces it.
+    """
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(point)):
+        return function(point, *linear)
+    return Cached(_apply)(capture(function, point, *linear), *linear)
+
+
+def _apply(function: Callable[..., Any], *inputs: Any) -> Any:
+    return function(*inputs)

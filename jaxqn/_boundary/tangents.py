@@ -1,0 +1,71 @@
+"""Differentiate no more than what moves, in whichever mode the user's function has."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxqn._base.control import varying, varying_axes
+from jaxqn._boundary.jaxpr.cache import Cached
+from jaxqn._boundary.jaxpr.reading import holds
+
+T = TypeVar("T")
+
+
+def moving_leaves(tangents: Any) -> dict[int, Array]:
+    """The tangents that are not known to be zero, by position. Leaving the rest avoids 0·inf."""
+    return {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if type(t) is not SymbolicZero}
+
+
+def with_leaves(tree: T, positions: Any) -> tuple[dict[int, Any], Callable[[dict[int, Any]], T]]:
+    """The leaves at these positions, and the tree as a function of them."""
+    leaves, structure = jax.tree.flatten(tree)
+
+    def at(chosen: dict[int, Any]) -> T:
+        return jax.tree.unflatten(structure, [chosen.get(i, v) for i, v in enumerate(leaves)])
+
+    return {i: leaves[i] for i in positions}, at
+
+
+def zero_tangents(primals: T) -> T:
+    """The tangent of what does not move."""
+
+    def zero(primal: Array) -> Any:
+        if jnp.issubdtype(primal.dtype, jnp.inexact):
+            return jnp.zeros_like(primal)
+        return np.zeros(primal.shape, jax.dtypes.float0)
+
+    return jax.tree.map(zero, primals)
+
+
+def linearised(f: Callable[[Array], Array], x: Array) -> tuple[Callable[[Array], Array], bool]:
+    """v ↦ Jv, and False; or, if f has only reverse mode, v ↦ Jᵀv, and True."""
+    _, forward = jax.linearize(f, x)
+    # This is what a custom_vjp leaves of itself: it can be transposed, but not evaluated.
+    if not holds(jax.make_jaxpr(forward)(x).jaxpr, "custom_lin"):
+        return forward, False
+    backward = jax.linear_transpose(forward, x)
+    return lambda v: backward(v)[0], True
+
+
+def rows(product: Callable[[Array], Array], x: Array) -> Array:
+    """The product with each axis of x, as a row."""
+    return jax.vmap(product)(varying(jnp.eye(x.size, dtype=x.dtype), varying_axes(x)))
+
+
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, cached. Its derivative is traced afresh, with today's rules."""
+    cached = Cached(function)
+    differentiable = jax.custom_jvp(lambda args: cached(*args))
+
+    def rule(primals: tuple[Any], tangents: tuple[Any]) -> tuple[T, T]:
+        moving = moving_leaves(tangents)
+        chosen, at = with_leaves(primals[0], moving)
+        return jax.jvp(lambda chosen: function(*at(chosen)), (chosen,), (moving,))
+
+    differentiable.defjvp(rule, symbolic_zeros=True)
+    return lambda *args: differentiable(args)
