@@ -25,7 +25,7 @@ from jaxqn._boundary.jaxpr.capture import capture
 from jaxqn._boundary.layout import Layout, Split
 from jaxqn._boundary.objective import explaining_tracers, flat_like
 from jaxqn._boundary.progress import ProgressBar
-from jaxqn._boundary.tangents import compiled, zero_tangents
+from jaxqn._boundary.tangents import compiled, tangents_of, zero_tangents
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,12 +45,12 @@ class Task:
     def solve_with_residual(self) -> tuple[Result, Any]:
         """Run to the end. Also returns the flat residual of a fit, or None."""
         layout = Layout.of(self.x)
-        state, history, residual = _solve(
+        state, rows, residual = _solve(
             (layout, self.algorithm, self._watchers(), layout.unknowns(self.x), self._earlier())
         )
-        if history is not None:
-            x = history.x and layout.only(self.x, history.x).tree
-            history = History(*history._replace(x=x))
+        history = None
+        if rows is not None:
+            history = History(*rows._replace(x=rows.x and layout.only(self.x, rows.x).tree))
         return Result(self._dressed(state), history), residual
 
     def init(self) -> QNState:
@@ -136,8 +136,8 @@ def _point_fields(layout: Layout, point: Point) -> dict[str, Any]:
     x, fun, grad, aux, _ = point
     # The flat gradient points uphill; for a complex leaf, jax.grad gives its conjugate.
     grad = None if grad is None else [jnp.conj(leaf) for leaf in layout.unflatten(grad)]
-    x, fun, grad = map(Split.of, (layout.unflatten(x), fun, grad))
-    return {"_x": x, "_fun": fun, "_grad": grad, "_aux": aux}
+    trees = {"_x": layout.unflatten(x), "_fun": fun, "_grad": grad}
+    return {name: Split.of(tree) for name, tree in trees.items()} | {"_aux": aux}
 
 
 def _point(layout: Layout, bare: QNState) -> Point:
@@ -196,7 +196,6 @@ def _run(
     unknowns: list[Any],
     earlier: QNState | None,
 ) -> Solved:
-    @jax.jit  # so that all the schedules of a batch share one trace
     def to_end(algorithm: Algorithm, watchers: Watchers, x: Array, earlier: Learnt | None) -> Any:
         return run(algorithm, watchers, algorithm.start(x, earlier))
 
@@ -229,7 +228,7 @@ def _solve_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Solved, Solve
         if moved is not None:
             state = dataclasses.replace(state, **_point_fields(layout, moved))
             residual = moved.sample and moved.sample.residual
-    return solved, (state, history, residual)
+    return solved, tangents_of(solved, (state, history, residual))
 
 
 @compiled

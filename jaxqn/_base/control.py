@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 T = TypeVar("T")
@@ -29,21 +30,33 @@ def varying(tree: T, axes: frozenset[str]) -> T:
     return jax.tree.map(cast, tree) if axes else tree
 
 
-def _like(model: Any, function: Callable[..., T]) -> Callable[..., T]:
-    axes = varying_axes(model)
-    return lambda *args: varying(function(*args), axes)
+def while_loop(going: Callable[[T], Array], turn: Callable[[T], T], first: T, like: Any) -> T:
+    """`lax.while_loop`, whose carry varies as `like` does."""
+    axes = varying_axes(like)
+    return lax.while_loop(going, lambda carry: varying(turn(carry), axes), varying(first, axes))
 
 
 def cond(holds: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond`."""
-    return lax.cond(holds, _like(holds, if_true), _like(holds, if_false))
+    if varying_axes(holds):
+        return switch(holds.astype(jnp.int32), [if_false, if_true])
+    return lax.cond(holds, if_true, if_false)
 
 
 def switch(index: Array, branches: Sequence[Callable[[], T]]) -> T:
     """`lax.switch`."""
-    return lax.switch(index, [_like(index, branch) for branch in branches])
+    if not varying_axes(index):
+        return lax.switch(index, branches)
+    # JAX cannot batch a branch that varies more than what it reads, so each is a loop of one turn.
+    branches = [jax.jit(lambda branch=branch: branch()) for branch in branches]
+    out = jax.tree.map(jnp.zeros_like, jax.eval_shape(branches[0]))
+    for i, branch in enumerate(branches):
+        out = _once_if(index == i, branch, out)
+    return out
 
 
-def while_loop(going: Callable[[T], Array], turn: Callable[[T], T], first: T, like: Any) -> T:
-    """`lax.while_loop`, whose carry varies as `like` does."""
-    return lax.while_loop(going, _like(like, turn), varying(first, varying_axes(like)))
+def _once_if(now: Array, branch: Callable[[], T], otherwise: T) -> T:
+    def turn(_: tuple[Array, T]) -> tuple[Array, T]:
+        return jnp.bool_(False), branch()
+
+    return while_loop(lambda carry: carry[0], turn, (now, otherwise), like=now)[1]

@@ -23,7 +23,7 @@ class Row(NamedTuple):
     grad_norm: Array
     step_size: Array
     nfev: Array
-    x: Array | None
+    x: Any
 
 
 @pytree

@@ -3,20 +3,24 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 from jax import Array
 from jax.experimental import checkify
 
 from jaxqn._base.protocol import Algorithm
 from jaxqn._boundary.batching import with_batching_rule
+from jaxqn._boundary.jaxpr.cache import jit_of_leaves
 from jaxqn._boundary.jaxpr.capture import programs
 from jaxqn._boundary.jaxpr.reading import holds
 
 
 def scheduled(solve: Callable[..., Any], *args: Any) -> Any:
     """`solve(*args)` under the batching rule. A failed `checkify.check` comes out as a value."""
+    leaves, structure = jax.tree.flatten(args)
+    solve = jit_of_leaves(solve, structure)  # all the schedules of a batch share one trace
     if not any(holds(program, "check") for program in programs(args)):
-        return with_batching_rule(solve)(*args)
-    error, out = with_batching_rule(checkify.checkify(solve))(*args)
+        return with_batching_rule(solve)(*leaves)
+    error, out = with_batching_rule(checkify.checkify(solve))(*leaves)
     checkify.check_error(error)
     return out
 

@@ -42,13 +42,12 @@ def own_start(
 
 
 def in_step(evaluate: Captured, x: Any, reverse_mode: bool) -> Captured:
-    """`evaluate`, once it is sure that its collectives cannot hang. `x` is typed as its input."""
+    """`evaluate`, once it is sure that its collectives cannot hang. `x` is its input's type."""
     axes = _collective_axes(evaluate)
     if not axes:
         return evaluate
-    typed = _typed_axes()
-    if typed:
-        apart = axes & evaluate.program.jaxpr.invars[-1].aval.manual_axis_type.varying
+    if _typed_axes():
+        apart = axes & x.manual_axis_type.varying
         if apart:
             raise ValueError(
                 f"The function uses a collective over the mesh axes {sorted(apart)}, but x0, its "

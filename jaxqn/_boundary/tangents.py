@@ -5,7 +5,6 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
@@ -33,13 +32,16 @@ def with_leaves(tree: T, positions: Any) -> tuple[dict[int, Any], Callable[[dict
 
 def zero_tangents(primals: T) -> T:
     """The tangent of what does not move."""
+    return jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), primals)
 
-    def zero(primal: Array) -> Any:
-        if jnp.issubdtype(primal.dtype, jnp.inexact):
-            return jnp.zeros_like(primal)
-        return np.zeros(primal.shape, jax.dtypes.float0)
 
-    return jax.tree.map(zero, primals)
+def tangents_of(primals: T, tangents: T) -> T:
+    """These tangents, as a `custom_jvp` wants them: an integer's must have its type's mesh axes."""
+
+    def typed(primal: Array, tangent: Any) -> Any:
+        return tangent if jnp.issubdtype(primal.dtype, jnp.inexact) else zero_tangents(primal)
+
+    return jax.tree.map(typed, primals, tangents)
 
 
 def linearised(f: Callable[[Array], Array], x: Array) -> tuple[Callable[[Array], Array], bool]:
@@ -65,7 +67,8 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     def rule(primals: tuple[Any], tangents: tuple[Any]) -> tuple[T, T]:
         moving = moving_leaves(tangents)
         chosen, at = with_leaves(primals[0], moving)
-        return jax.jvp(lambda chosen: function(*at(chosen)), (chosen,), (moving,))
+        out, moved = jax.jvp(lambda chosen: function(*at(chosen)), (chosen,), (moving,))
+        return out, tangents_of(out, moved)
 
     differentiable.defjvp(rule, symbolic_zeros=True)
     return lambda *args: differentiable(args)

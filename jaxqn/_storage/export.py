@@ -19,7 +19,7 @@ def register() -> None:
             cls,
             serialized_name=f"jaxqn.{cls.__name__}",
             serialize_auxdata=lambda _: b"",
-            deserialize_auxdata=lambda _, cls=cls: (cls,),  # type: ignore[misc]
+            deserialize_auxdata=lambda _, cls=cls: (cls,),
         )
     jax.export.register_pytree_node_serialization(
         Split,

@@ -93,14 +93,13 @@ def test_a_changed_rule_for_a_parameter_is_seen_and_an_unchanged_one_compiles_on
     def solution(a, c):
         return jaxqn.bfgs(lambda x: (x - reversal(c)(a)) ** 2, 0.0).x
 
-    def step(a, c):
-        solver = jaxqn.solver(lambda x: (x - reversal(c)(a)) ** 2, hess_inv0=0.5)
-        return solver.step(solver.init(0.0)).x
+    def start(a, c):
+        return jaxqn.solver(lambda x: (x - reversal(c)(a)) ** 2).init(0.0).grad / -2
 
     for c in (1, -1):
         assert jax.grad(solution)(2.0, c) == pytest.approx(c)
-        assert jax.jit(jax.grad(solution), static_argnums=1)(2.0, c) == pytest.approx(c)
-        assert jax.jit(jax.jacfwd(step), static_argnums=1)(2.0, c) == pytest.approx(c)
+        both = jax.jit(lambda a, c=c: (jax.grad(solution)(a, c), jax.jacfwd(start)(a, c)))
+        np.testing.assert_allclose(both(2.0), c)
     compilations.clear()
     assert jax.grad(solution)(3.0, -1) == pytest.approx(-1) and not compilations
 

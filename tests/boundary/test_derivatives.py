@@ -60,6 +60,17 @@ def test_active_bounds_against_finite_differences(n):
     np.testing.assert_allclose(jax.grad(outer)(theta), expected, rtol=1e-5)
 
 
+def test_aux_may_hold_what_has_no_derivative():
+    def scaled(a):
+        def f(x):
+            return quartic(x, a), (jnp.int32(3), x > 0, jax.random.key(0), "label", a)
+
+        count, *_, same = jaxqn.bfgs(f, 0.0, has_aux=True).aux
+        return count * same
+
+    assert jax.grad(scaled)(2.0) == 3
+
+
 def test_an_entry_on_its_bound_follows_the_bound_alone():
     def solution(a, upper, x0):
         return jaxqn.bfgs(quartic, x0, a, bounds=(-jnp.inf, upper)).x

@@ -14,7 +14,7 @@ import jax
 from jaxqn._boundary.jaxpr.capture import capture
 
 # A compiled solve takes hundreds of memory maps, and Linux allows a process 65,530.
-PROGRAMS = 48
+PROGRAMS = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,14 +32,20 @@ class Cached:
         return _jitted(self.function, structure).eval_shape(*leaves)
 
 
-@functools.lru_cache(maxsize=PROGRAMS)
-def _jitted(function: Callable[..., Any], structure: Any) -> Any:
-    # JAX frees what it has compiled for a function when that function goes.
+def jit_of_leaves(function: Callable[..., Any], structure: Any) -> Any:
+    """`jax.jit(function)`, for the leaves of arguments with this structure.
+
+    JAX frees all that it holds for it when it goes. It would keep a structure that it had seen.
+    """
+
     def of_leaves(*leaves: Any) -> Any:
         return function(*jax.tree.unflatten(structure, leaves))
 
     of_leaves.__name__ = function.__name__
     return jax.jit(of_leaves)
+
+
+_jitted = functools.lru_cache(maxsize=PROGRAMS)(jit_of_leaves)
 
 
 def run_afresh(function: Callable[..., Any], point: Any, *linear: Any) -> Any:

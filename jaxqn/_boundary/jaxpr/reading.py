@@ -47,7 +47,7 @@ def signature(jaxpr: Jaxpr) -> Hashable:
     return inputs, tuple(map(describe, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
 
 
-def _parameter(value: Any) -> Hashable:
+def _parameter(value: Any) -> Any:
     if isinstance(value, ClosedJaxpr):
         return signature(value.jaxpr), _parameter(value.consts)
     if isinstance(value, Jaxpr):
