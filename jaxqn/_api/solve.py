@@ -18,14 +18,14 @@ from jaxqn._base.loop import Row, Watchers, run
 from jaxqn._base.protocol import Algorithm, Iterate, Learnt, Point
 from jaxqn._base.pytree import as_dict
 from jaxqn._base.status import Status
-from jaxqn._boundary import checks
+from jaxqn._boundary import effects
 from jaxqn._boundary.implicit import point_tangent
 from jaxqn._boundary.jaxpr.cache import Cached
 from jaxqn._boundary.jaxpr.capture import capture
 from jaxqn._boundary.layout import Layout, Split
 from jaxqn._boundary.objective import explaining_tracers, flat_like
 from jaxqn._boundary.progress import ProgressBar
-from jaxqn._boundary.tangents import compiled, tangents_of, zero_tangents
+from jaxqn._boundary.tangents import compiled, zero_tangents
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Task:
         """Run to the end. Also returns the flat residual of a fit, or None."""
         layout = Layout.of(self.x)
         state, rows, residual = _solve(
-            (layout, self.algorithm, self._watchers(), layout.unknowns(self.x), self._earlier())
+            layout, self.algorithm, self._watchers(), layout.unknowns(self.x), self._earlier()
         )
         history = None
         if rows is not None:
@@ -188,8 +188,23 @@ def _start(algorithm: Algorithm, x: Array) -> tuple[Iterate, Learnt]:
 Solved = tuple[QNState, Row | None, Array | None]  # with the history, and the residual of a fit
 
 
-@Cached
-def _run(
+def _implicitly(args: tuple[Any, ...], tangents: tuple[Any, ...], solved: Solved) -> Solved:
+    """The tangent of a solution."""
+    (layout, algorithm, *_), (_, direction, *_) = args, tangents
+    state, history, _ = still = zero_tangents(solved)
+    # JAX traces this rule late, when the caller's mesh is no longer the current one.
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args))
+    mesh = next((m for m in meshes if not m.empty), jax.sharding.get_abstract_mesh())
+    with jax.sharding.use_abstract_mesh(mesh):
+        moved = point_tangent(algorithm, direction, _point(layout, solved[0]))
+        if moved is None:
+            return still
+        state = dataclasses.replace(state, **_point_fields(layout, moved))
+    return state, history, moved.sample and moved.sample.residual
+
+
+@functools.partial(compiled, tangent=_implicitly)
+def _solve(
     layout: Layout,
     algorithm: Algorithm,
     watchers: Watchers,
@@ -200,35 +215,14 @@ def _run(
         return run(algorithm, watchers, algorithm.start(x, earlier))
 
     x = layout.flatten(unknowns)
-    it, history = checks.scheduled(to_end, algorithm, watchers, x, _learnt(earlier, x.dtype))
-    checks.expose(algorithm, algorithm.start(x, None).point.x, it.point.x)
+    it, history = effects.scheduled(to_end, algorithm, watchers, x, _learnt(earlier, x.dtype))
+    effects.expose(algorithm, algorithm.start(x, None).point.x, it.point.x)
     it = _vetted(it, earlier)
     if isinstance(watchers.progress, ProgressBar):
         watchers.progress.close(it.nit, *algorithm.summary(it), it.status)
     if history is not None and history.x is not None:
         history = history._replace(x=layout.unflatten(history.x))
     return _bare_state(layout, it), history, it.point.sample and it.point.sample.residual
-
-
-@jax.custom_jvp
-def _solve(args: tuple[Any, ...]) -> Solved:
-    return _run(*args)
-
-
-@functools.partial(_solve.defjvp, symbolic_zeros=True)
-def _solve_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Solved, Solved]:
-    (layout, algorithm, *_), (_, direction, *_) = *primals, *tangents
-    solved = _solve(*primals)
-    state, history, residual = zero_tangents(solved)
-    # JAX traces this rule late, when the caller's mesh is no longer the current one.
-    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(primals))
-    mesh = next((m for m in meshes if not m.empty), jax.sharding.get_abstract_mesh())
-    with jax.sharding.use_abstract_mesh(mesh):
-        moved = point_tangent(algorithm, direction, _point(layout, solved[0]))
-        if moved is not None:
-            state = dataclasses.replace(state, **_point_fields(layout, moved))
-            residual = moved.sample and moved.sample.residual
-    return solved, tangents_of(solved, (state, history, residual))
 
 
 @compiled

@@ -5,11 +5,11 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxqn._base.control import varying, varying_axes
-from jaxqn._boundary.jaxpr.cache import Cached
+from jaxqn._boundary.jaxpr.cache import Cached, is_traced
 from jaxqn._boundary.jaxpr.reading import holds
 
 T = TypeVar("T")
@@ -35,15 +35,6 @@ def zero_tangents(primals: T) -> T:
     return jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), primals)
 
 
-def tangents_of(primals: T, tangents: T) -> T:
-    """These tangents, as a `custom_jvp` wants them: an integer's must have its type's mesh axes."""
-
-    def typed(primal: Array, tangent: Any) -> Any:
-        return tangent if jnp.issubdtype(primal.dtype, jnp.inexact) else zero_tangents(primal)
-
-    return jax.tree.map(typed, primals, tangents)
-
-
 def linearised(f: Callable[[Array], Array], x: Array) -> tuple[Callable[[Array], Array], bool]:
     """v ↦ Jv, and False; or, if f has only reverse mode, v ↦ Jᵀv, and True."""
     _, forward = jax.linearize(f, x)
@@ -59,16 +50,36 @@ def rows(product: Callable[[Array], Array], x: Array) -> Array:
     return jax.vmap(product)(varying(jnp.eye(x.size, dtype=x.dtype), varying_axes(x)))
 
 
-def compiled(function: Callable[..., T]) -> Callable[..., T]:
-    """`function`, cached. Its derivative is traced afresh, with today's rules."""
-    cached = Cached(function)
-    differentiable = jax.custom_jvp(lambda args: cached(*args))
+def compiled(
+    function: Callable[..., T], tangent: Callable[..., T] | None = None
+) -> Callable[..., T]:
+    """`function`, cached. Its derivative is traced afresh, with today's rules.
 
-    def rule(primals: tuple[Any], tangents: tuple[Any]) -> tuple[T, T]:
+    That is `tangent(args, their tangents, output)` or, by default, the function's own.
+    """
+
+    def own(args: tuple[Any, ...], tangents: tuple[Any, ...], _: T) -> T:
         moving = moving_leaves(tangents)
-        chosen, at = with_leaves(primals[0], moving)
-        out, moved = jax.jvp(lambda chosen: function(*at(chosen)), (chosen,), (moving,))
-        return out, tangents_of(out, moved)
+        chosen, at = with_leaves(args, moving)
+        return jax.jvp(lambda chosen: function(*at(chosen)), (chosen,), (moving,))[1]
 
-    differentiable.defjvp(rule, symbolic_zeros=True)
-    return lambda *args: differentiable(args)
+    # The program itself stays outside the rule, where JAX could not remove a `Ref` from it.
+    depending = jax.custom_jvp(lambda args, out: out)
+
+    def rule(primals: tuple[Any, T], tangents: tuple[Any, T]) -> tuple[T, T]:
+        out = depending(*primals)
+        return out, jax.tree.map(_typed, out, (tangent or own)(primals[0], tangents[0], out))
+
+    def call(*args: Any) -> T:
+        if not is_traced(args):
+            return Cached(function)(*args)
+        still = jax.tree.map(lambda a: lax.stop_gradient(a) if is_traced(a) else a, args)
+        return depending(args, Cached(function)(*still))
+
+    depending.defjvp(rule, symbolic_zeros=True)
+    return call
+
+
+def _typed(primal: Array, tangent: Any) -> Any:
+    """An integer's tangent must have its mesh axes, which `jax.jvp` leaves out."""
+    return tangent if jnp.issubdtype(primal.dtype, jnp.inexact) else zero_tangents(primal)

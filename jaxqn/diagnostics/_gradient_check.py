@@ -13,6 +13,7 @@ from jaxqn._api.options import as_args
 from jaxqn._boundary.jaxpr.capture import Captured
 from jaxqn._boundary.layout import Layout, Split, as_start
 from jaxqn._boundary.objective import capture_objective
+from jaxqn._boundary.tangents import compiled
 
 # No one step suits every function, so each entry tries a ladder of this many.
 RUNGS = 16
@@ -162,12 +163,12 @@ def _ladders(x: np.ndarray, eps: float) -> np.ndarray:
     return np.geomspace(eps**0.75 * size, np.maximum(size, 1) / 4, RUNGS, axis=1)
 
 
-@jax.jit
+@compiled
 def _evaluate(evaluate: Captured, x: Array) -> Any:
     return evaluate(x)
 
 
-@jax.jit
+@compiled
 def _walk(evaluate: Captured, x: Array, indices: Array, steps: Array) -> tuple[Array, Array]:
     """The moved entry, as rounded, and f there; indexed by side, entry and rung."""
 

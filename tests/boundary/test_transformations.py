@@ -48,7 +48,8 @@ def test_a_ref_is_read_at_each_call():
     for target in (1.0, 2.0):
         ref[...] = jnp.full(2, target)
         np.testing.assert_allclose(solve(1.0), target)
-    np.testing.assert_allclose(jax.jit(jax.vmap(jax.jacrev(solve)))(jnp.ones(3)), 2)
+    both = jax.jit(jax.vmap(lambda shift: (solve(shift), jax.jacrev(solve)(shift))))
+    np.testing.assert_allclose(both(jnp.ones(3)), 2)
 
     def counting(x):
         ref[...] += 1
@@ -56,6 +57,14 @@ def test_a_ref_is_read_at_each_call():
 
     with pytest.raises(TypeError, match=r"not write to one.*has_aux"):
         jaxqn.bfgs(counting, 1.0)
+
+
+def test_a_collective_over_a_batch_is_refused():
+    def solve(a):
+        return jaxqn.bfgs(lambda x: jax.lax.pmean((x - a) ** 2, "batch"), 0.0)
+
+    with pytest.raises(ValueError, match="vmap axis 'batch'"):
+        jax.vmap(solve, axis_name="batch")(jnp.arange(3.0))
 
 
 def test_export_of_a_whole_result_for_any_batch_size():

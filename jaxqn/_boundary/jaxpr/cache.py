@@ -19,7 +19,7 @@ PROGRAMS = 32
 
 @dataclasses.dataclass(frozen=True)
 class Cached:
-    """`jax.jit(function)`, which keeps only the latest programs. It needs a `custom_jvp` on top."""
+    """`jax.jit(function)`, which keeps only the latest programs. Do not differentiate it."""
 
     function: Callable[..., Any]
 
@@ -48,13 +48,18 @@ def jit_of_leaves(function: Callable[..., Any], structure: Any) -> Any:
 _jitted = functools.lru_cache(maxsize=PROGRAMS)(jit_of_leaves)
 
 
+def is_traced(tree: Any) -> bool:
+    """Whether a transformation traces any leaf."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def run_afresh(function: Callable[..., Any], point: Any, *linear: Any) -> Any:
     """`function(point, *linear)`, which may differentiate captured functions at `point`.
 
     It is traced on every call, so that its signature shows today's rules. A traced `point` may yet
     be differentiated, and is left to the transformation that traces it.
     """
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(point)):
+    if is_traced(point):
         return function(point, *linear)
     return Cached(_apply)(capture(function, point, *linear), *linear)
 

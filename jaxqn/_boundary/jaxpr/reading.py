@@ -25,6 +25,16 @@ def holds(jaxpr: Jaxpr, primitive: str) -> bool:
     return any(eqn.primitive.name == primitive for eqn in equations(jaxpr))
 
 
+def has_refs(jaxpr: Jaxpr) -> bool:
+    """Whether it reads or makes a `jax.Ref`."""
+    return holds(jaxpr, "get")
+
+
+def named_axes(jaxpr: Jaxpr) -> set[Hashable]:
+    """The axes of an enclosing `vmap`, `pmap` or `shard_map` that it uses."""
+    return {e.name for e in jaxpr.effects if type(e).__name__ == "NamedAxisEffect"}  # type: ignore[attr-defined]
+
+
 def signature(jaxpr: Jaxpr) -> Hashable:
     """A key that two jaxprs share only if they give the same values. Derivatives may differ."""
     numbers: dict[Var, int] = {}

@@ -1,4 +1,4 @@
-"""Let `checkify` see a function that runs inside the batching rule, which it cannot enter."""
+"""What a function may hold that cannot pass through a custom batching rule: checks, refs, axes."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,21 +6,28 @@ from typing import Any
 import jax
 from jax import Array
 from jax.experimental import checkify
+from jax.sharding import get_abstract_mesh
 
 from jaxqn._base.protocol import Algorithm
 from jaxqn._boundary.batching import with_batching_rule
 from jaxqn._boundary.jaxpr.cache import jit_of_leaves
 from jaxqn._boundary.jaxpr.capture import programs
-from jaxqn._boundary.jaxpr.reading import holds
+from jaxqn._boundary.jaxpr.reading import has_refs, holds, named_axes
 
 
 def scheduled(solve: Callable[..., Any], *args: Any) -> Any:
     """`solve(*args)` under the batching rule. A failed `checkify.check` comes out as a value."""
-    leaves, structure = jax.tree.flatten(args)
+    (leaves, structure), functions = jax.tree.flatten(args), programs(args)
     solve = jit_of_leaves(solve, structure)  # all the schedules of a batch share one trace
-    if not any(holds(program, "check") for program in programs(args)):
-        return with_batching_rule(solve)(*leaves)
-    error, out = with_batching_rule(checkify.checkify(solve))(*leaves)
+    if axes := set().union(*map(named_axes, functions)) - set(get_abstract_mesh().manual_axes):
+        raise ValueError(
+            f"The function uses the vmap axis {axes.pop()!r}, but the problems of a batch are "
+            "solved apart. For a shared x, solve one problem whose function maps over the data."
+        )
+    schedule = (lambda solve: solve) if any(map(has_refs, functions)) else with_batching_rule
+    if not any(holds(f, "check") for f in functions):
+        return schedule(solve)(*leaves)
+    error, out = schedule(checkify.checkify(solve))(*leaves)
     checkify.check_error(error)
     return out
 
