@@ -5,6 +5,7 @@ import numpy as np
 from bench import floors, problems, race
 from bench.race import Entry, enter
 from bench.report import Table, duration
+from bench.solvers import MINIMISERS
 
 
 def _cells(entry):
@@ -47,9 +48,9 @@ def lbfgs(settings):
         yield _beside_floor("L-BFGS iteration", caption, problem, ours, peers, floor, target)
 
 
-def growth_with_n(name, sizes, iterations):
+def growth_with_n(solver, sizes, iterations):
     """Return the table of one solver's time per iteration at each size."""
-    entries = enter(*[name] * len(sizes))
+    entries = [Entry(solver) for _ in sizes]
     race.per_iteration(entries, [problems.slow_quadratic(n, iterations) for n in sizes])
     rows = [{"n": f"{n:,}"} | row for n, row in zip(sizes, race.rows(entries, _cells), strict=True)]
     caption = "No growth is fitted, since a solve raised."
@@ -60,9 +61,10 @@ def growth_with_n(name, sizes, iterations):
             f"{sizes[-1] / sizes[0]:g} times n costs {seconds[-1] / seconds[0]:.1f} times as much; "
             f"the fitted growth is n^{power:.2f}."
         )
-    return Table(f"Growth with n: {name}", caption, rows)
+    return Table(f"Growth with n: {solver.name}", caption, rows)
 
 
 def cholesky(settings):
     """The n^2 growth of a cholesky_bfgs iteration from n = 200 to 2000."""
-    yield growth_with_n("jaxqn-cholesky_bfgs", settings.size((200, 632, 2000), (20, 40)), 40)
+    sizes = settings.size((200, 632, 2000), (20, 40))
+    yield growth_with_n(MINIMISERS["jaxqn-cholesky_bfgs"], sizes, 40)

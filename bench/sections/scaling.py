@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bench import problems, programs, race, timing
-from bench.floors import MEMORY
+from bench.floors import LIMITED_MEMORY, MEMORY
 from bench.report import Table, duration
 from bench.sections.iterations import growth_with_n
 from bench.solvers import FITTERS, MINIMISERS
@@ -28,7 +28,9 @@ def growth(settings):
     small = (16, 160)
     yield _growth_with_batch(MINIMISERS["jaxqn-bfgs"], settings.size((5000, 50_000), small))
     yield _growth_with_batch(FITTERS["jaxqn-least-squares"], settings.size((10**5, 10**6), small))
-    yield growth_with_n("jaxqn-lbfgs", settings.size((10**5, 10**6), (100, 1000)), 40)
+    # The smaller history may fit in a cache, so the floor and a peer show what that alone does.
+    for solver in (MINIMISERS["jaxqn-lbfgs"], LIMITED_MEMORY, MINIMISERS["optax-lbfgs"]):
+        yield growth_with_n(solver, settings.size((10**5, 10**6), (100, 1000)), 40)
 
 
 def _growth_with_batch(solver, counts):
