@@ -30,6 +30,8 @@ from jaxqn._api.least_squares import Fit
 from jaxqn._api.result import History, Result
 from jaxqn._api.state import FORMAT, QNState, check_labels
 from jaxqn._storage import export, flax, format_1
+from jaxqn.optax import OptimizerState
+from jaxqn.optax import _format_1 as optax_format_1
 
 __all__ = ["template", "upgrade"]
 
@@ -50,7 +52,9 @@ def template(like: Any, version: int = FORMAT) -> Any:
         raise ValueError(
             f"Unknown format version {version!r}. This release reads versions 1 and {FORMAT}."
         )
-    return like if version == FORMAT else _map_states(format_1.template, like)
+    if version == FORMAT:
+        return like
+    return _map_states(format_1.template, optax_format_1.template, like)
 
 
 def upgrade(restored: Any) -> Any:
@@ -66,13 +70,16 @@ def upgrade(restored: Any) -> Any:
         check_labels(state)
         return state
 
-    return _map_states(current, restored)
+    return _map_states(current, optax_format_1.upgrade, restored)
 
 
-def _map_states(function: Callable[[Any], Any], tree: Any) -> Any:
-    """The states of `jaxqn.optax` are left alone, since they are the same in both formats."""
-
+def _map_states(of_solver: Callable[[Any], Any], of_optax: Callable[[Any], Any], tree: Any) -> Any:
     def is_state(node: Any) -> bool:
-        return isinstance(node, QNState | format_1.Format1State)
+        return isinstance(node, QNState | format_1.Format1State | OptimizerState)
 
-    return jax.tree.map(lambda v: function(v) if is_state(v) else v, tree, is_leaf=is_state)
+    def converted(node: Any) -> Any:
+        if isinstance(node, OptimizerState):
+            return of_optax(node)
+        return of_solver(node) if is_state(node) else node
+
+    return jax.tree.map(converted, tree, is_leaf=is_state)

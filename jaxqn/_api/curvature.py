@@ -4,6 +4,8 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
+import jax
+
 from jaxqn._api.memory import checksum
 from jaxqn._base.protocol import Curvature
 from jaxqn._fit.normal import Normal
@@ -36,4 +38,7 @@ def check_match(held: Mapping[str, Any], needed: Mapping[str, Any]) -> None:
 
 
 def _outline(arrays: Mapping[str, Any]) -> str:
-    return ", ".join(f"{name}{list(arrays[name].shape)}" for name in sorted(arrays))
+    def shapes(blocks: Any) -> str:
+        return "+".join(str(list(block.shape)) for block in jax.tree.leaves(blocks))
+
+    return ", ".join(name + shapes(arrays[name]) for name in sorted(arrays))

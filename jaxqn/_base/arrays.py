@@ -1,11 +1,14 @@
 """Products, norms and selections, written once so that they suit every platform."""
 
 import functools
-from typing import TypeVar
+import operator
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxqn._base.blocks import Blocks, blockwise, parts, where
 
 T = TypeVar("T")
 
@@ -15,7 +18,7 @@ LONG, FOLDS = 1024, 8
 
 def dot(a: Array, b: Array) -> Array:
     """The inner product. Unlike `jnp.dot`, a sum is exact on TPU and accepts sharded vectors."""
-    return jnp.sum(a * b)
+    return (a * b).sum()
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -30,13 +33,13 @@ def outer(a: Array, b: Array) -> Array:
 
 def largest(v: Array) -> Array:
     """The largest magnitude in `v`: a norm that cannot overflow."""
-    v = jnp.abs(v)
+    v = abs(v)
     # With several devices, v may be sharded, and its slices would have to move.
-    if v.ndim == 1 and v.size >= LONG and jax.device_count() == 1:
+    if isinstance(v, Array) and v.ndim == 1 and v.size >= LONG and jax.device_count() == 1:
         width = -(-v.size // FOLDS)
-        parts = [v[i : i + width] for i in range(0, v.size - width, width)]
-        v = once(functools.reduce(jnp.maximum, parts, v[-width:]))
-    return jnp.max(v)
+        folds = [v[i : i + width] for i in range(0, v.size - width, width)]
+        v = once(functools.reduce(jnp.maximum, folds, v[-width:]))
+    return v.max()
 
 
 def norm(v: Array) -> Array:
@@ -48,7 +51,7 @@ def norm(v: Array) -> Array:
 
 def divide(a: Array | float, b: Array) -> Array:
     """a / b, or `a` where b is zero: for quotients that are then unused but must not be NaN."""
-    return a / jnp.where(b == 0, 1, b)
+    return a / where(b == 0, 1, b)
 
 
 def diagonal_matrix(diagonal: Array) -> Array:
@@ -58,7 +61,7 @@ def diagonal_matrix(diagonal: Array) -> Array:
 
 def filled_like(v: Array, value: Array | float) -> Array:
     """Like `jnp.full_like`, which outside a mesh context forgets how v is sharded."""
-    return jnp.where(False, v, value)
+    return where(False, v, value)
 
 
 def epsilon(like: Array) -> float:
@@ -87,9 +90,22 @@ def _opaque(v: Array) -> Array:
 
 def row_products(rows: Array, v: Array) -> Array:
     """The inner product of each row with v, which may be sharded as the rows are."""
-    sharding = jax.typeof(v).sharding
-    replicated = sharding.update(spec=jax.P()) if any(sharding.spec) else None
-    return jnp.matmul(rows, v, precision=lax.Precision.HIGHEST, out_sharding=replicated)
+
+    def within(rows: Array, v: Array) -> Array:
+        sharding = jax.typeof(v).sharding
+        replicated = sharding.update(spec=jax.P()) if any(sharding.spec) else None
+        product: Any = jnp.matmul if v.ndim == 1 else functools.partial(jnp.tensordot, axes=v.ndim)
+        return product(rows, v, precision=lax.Precision.HIGHEST, out_sharding=replicated)
+
+    return functools.reduce(operator.add, map(within, parts(rows), parts(v)))
+
+
+def row_sum(weights: Array, rows: Array) -> Array:
+    """The sum of the rows, each times its weight."""
+    if isinstance(rows, Blocks):
+        product = functools.partial(jnp.tensordot, axes=1, precision=lax.Precision.HIGHEST)
+        return blockwise(product)(weights, rows)
+    return matmul(weights, rows)
 
 
 def store_row(rows: Array, slot: Array, new: Array, now: Array) -> Array:

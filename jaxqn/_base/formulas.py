@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._base.arrays import divide, dot, epsilon, matmul, norm, once, outer
+from jaxqn._base.blocks import maximum
 
 
 def scaled_family(
@@ -162,7 +163,7 @@ def diagonal_update(D: Array, s: Array, y: Array) -> Array:
     """
     yDy, sBs = dot(D * y, y), dot(s / D, s)
     change = 1 + D * (y * divide(1, yDy)) * y - s * divide(1, sBs) / D * s
-    return D / jnp.maximum(change, epsilon(D))
+    return D / maximum(change, epsilon(D))
 
 
 def bfgs_cholesky(L: Array, s: Array, y: Array) -> Array:

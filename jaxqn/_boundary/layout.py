@@ -130,6 +130,11 @@ class Layout:
         return max(float(jnp.finfo(dtype).eps) for dtype in self.dtypes)
 
     @property
+    def is_exact(self) -> bool:
+        """Whether the leaves can hold any vector without rounding it."""
+        return self.eps == float(jnp.finfo(self.dtype).eps)
+
+    @property
     def is_complex(self) -> bool:
         return any(dtype.kind == "c" for dtype in self.dtypes)
 
@@ -159,12 +164,23 @@ class Layout:
         blank = [None] * len(tree.arrays)
         return self.fill(Split(blank, tree.structure, tuple(blank)), unknowns)
 
-    def flatten(self, unknowns: Sequence[Any]) -> Array:
+    def parts(self, unknowns: Sequence[Any]) -> list[Array]:
+        """The real arrays that make up the vector, each in the shape of its leaf."""
         parts = []
         for leaf, dtype in zip(unknowns, self.dtypes, strict=True):
             parts += [jnp.real(leaf), jnp.imag(leaf)] if dtype.kind == "c" else [leaf]
-        parts = [jnp.asarray(part, self.dtype) for part in parts]
-        return lax.concatenate([part.ravel() for part in _sharded_alike(parts)], 0)
+        return [jnp.asarray(part, self.dtype) for part in parts]
+
+    def from_parts(self, parts: Sequence[Array]) -> list[Array]:
+        """The inverse of `parts`."""
+        rest = iter(parts)
+        return [
+            (lax.complex(next(rest), next(rest)) if dtype.kind == "c" else next(rest)).astype(dtype)
+            for dtype in self.dtypes
+        ]
+
+    def flatten(self, unknowns: Sequence[Any]) -> Array:
+        return lax.concatenate([part.ravel() for part in _sharded_alike(self.parts(unknowns))], 0)
 
     def unflatten(self, flat: Array) -> list[Array]:
         """The inverse of `flatten`. Leading axes of `flat` lead every leaf."""
@@ -179,7 +195,7 @@ class Layout:
 
     def round(self, flat: Array) -> Array:
         """The nearest vector that the leaves can hold."""
-        if self.eps == jnp.finfo(self.dtype).eps:
+        if self.is_exact:
             return flat
         # The barrier keeps the compiler from cancelling the two conversions.
         return self.flatten(lax.optimization_barrier(self.unflatten(flat)))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base.arrays import divide, dot, largest
+from jaxqn._base.blocks import clip, isfinite, maximum, minimum, sqrt, where
 from jaxqn._base.protocol import Point
 from jaxqn._minimise import units
 
@@ -42,14 +43,14 @@ class Site(NamedTuple):
 
     def probe(self, point: Point) -> Probe:
         """What an evaluation shows."""
-        s, y = point.x - self.x, jnp.where(self.free, point.grad - self.grad, 0)
-        y = jnp.where(jnp.isfinite(point.fun), y, jnp.inf)
+        s, y = point.x - self.x, where(self.free, point.grad - self.grad, 0)
+        y = where(isfinite(point.fun), y, jnp.inf)
         return Probe(point, s, y, dot(y, s), dot(self.grad, s))
 
 
 def at_least_tiny(energy: Array) -> Array:
     """The energy, kept clear of underflow."""
-    return jnp.maximum(energy, float(jnp.finfo(energy.dtype).tiny) ** 0.75)
+    return maximum(energy, float(jnp.finfo(energy.dtype).tiny) ** 0.75)
 
 
 def softest(site: Site, energy: Array) -> Array:
@@ -59,8 +60,8 @@ def softest(site: Site, energy: Array) -> Array:
 
 def stiffness_probe(site: Site, stiffness: Array, energy: Array) -> Array:
     """A downhill move that gives each entry the same share of the energy."""
-    length = jnp.where(site.free, _lengths(site, stiffness, energy), 0)
-    return jnp.where(site.grad > 0, -length, length)
+    length = where(site.free, _lengths(site, stiffness, energy), 0)
+    return where(site.grad > 0, -length, length)
 
 
 def measure_stiffness(
@@ -71,17 +72,17 @@ def measure_stiffness(
     Taking it as |yᵢ/sᵢ| equilibrates the Hessian. An entry is settled, for good, once its move has
     stopped growing or its gain is proved negligible, by a probe that was not too long.
     """
-    finite = jnp.isfinite(probe.ys)
-    s, y = probe.s, jnp.where(finite, probe.y, 0)
+    finite = isfinite(probe.ys)
+    s, y = probe.s, where(finite, probe.y, 0)
     length = _lengths(site, stiffness, energy)
     # An entry whose gradient did not respond was moved too little.
-    longest = jnp.maximum(LEVERAGE * length, site.eps**0.5 * largest(site.reach))
+    longest = maximum(LEVERAGE * length, site.eps**0.5 * largest(site.reach))
     # It first goes most of the way to zero, where a plateau may end and f is still defined.
-    most = 0.9 * jnp.abs(site.x)
-    longest = jnp.where(10 * length < most, jnp.minimum(longest, most), longest)
-    found = jnp.maximum(jnp.abs(divide(y, s)), _stiffness_for(longest, energy))
-    growth = jnp.where(s == 0, 1, _lengths(site, found, energy) / length) ** 2
-    spent = jnp.sum(jnp.abs(y * s))
+    most = 0.9 * abs(site.x)
+    longest = where(10 * length < most, minimum(longest, most), longest)
+    found = maximum(abs(divide(y, s)), _stiffness_for(longest, energy))
+    growth = where(s == 0, 1, _lengths(site, found, energy) / length) ** 2
+    spent = abs(y * s).sum()
     local = finite & (spent <= LATITUDE * dot(length, stiffness * length))
 
     bound = units.least_stiffness(y, spent)
@@ -90,8 +91,8 @@ def measure_stiffness(
     pending &= ~(local & ((steady & (bound > 0)) | (s == 0)))
     # A probe that was not finite shortens every move, so each must be measured again.
     pending |= ~finite & (site.grad != 0)
-    stiffness = jnp.where(finite, jnp.where(keep, stiffness, found), LEVERAGE * stiffness)
-    return _in_range(stiffness), pending, local & ~jnp.any(pending)
+    stiffness = where(finite, where(keep, stiffness, found), LEVERAGE * stiffness)
+    return _in_range(stiffness), pending, local & ~pending.any()
 
 
 def newton_probe(
@@ -101,24 +102,24 @@ def newton_probe(
 
     Where one entry promises much more than the whole model does, the stiffness gives the step.
     """
-    d = jnp.where(site.free, d, 0)
+    d = where(site.free, d, 0)
     trusted = -dot(residual, d) * LATITUDE > 2 * units.gain_of_one_entry(residual, stiffness)
-    d = jnp.where(trusted, d, -divide(residual, stiffness))
+    d = where(trusted, d, -divide(residual, stiffness))
     d -= divide(dot(y, d), dot(y, s)) * s
-    expected = jnp.maximum(jnp.abs(dot(residual, d)), dot(d, stiffness * d) / LEVERAGE)
-    return d * jnp.sqrt(divide(energy, expected))
+    expected = maximum(abs(dot(residual, d)), dot(d, stiffness * d) / LEVERAGE)
+    return d * sqrt(divide(energy, expected))
 
 
 def stretch(ys: Array, energy: Array, quadratic: Array) -> Array:
     """The factor by which to lengthen a probe and try it again; 1 if its energy will do."""
-    ratio = jnp.where(jnp.isfinite(ys), jnp.abs(ys) / energy, LEVERAGE)
+    ratio = where(isfinite(ys), abs(ys) / energy, LEVERAGE)
     fits = (ratio >= 1 / LATITUDE) & ((ratio <= LATITUDE) | quadratic)
-    return jnp.where(fits, 1, jnp.maximum(ratio, 1 / LEVERAGE) ** -0.5)
+    return where(fits, 1, maximum(ratio, 1 / LEVERAGE) ** -0.5)
 
 
 def _lengths(site: Site, stiffness: Array, energy: Array) -> Array:
-    last_digits = min(16 * site.eps, site.eps**0.75) * jnp.abs(site.x)
-    return jnp.maximum(jnp.sqrt(divide(energy / site.x.size, stiffness)), last_digits)
+    last_digits = min(16 * site.eps, site.eps**0.75) * abs(site.x)
+    return maximum(sqrt(divide(energy / site.x.size, stiffness)), last_digits)
 
 
 def _stiffness_for(length: Array, energy: Array) -> Array:
@@ -128,4 +129,4 @@ def _stiffness_for(length: Array, energy: Array) -> Array:
 def _in_range(stiffness: Array) -> Array:
     """Both it and its reciprocal are then normal numbers."""
     tiny = float(jnp.finfo(stiffness.dtype).tiny)
-    return jnp.clip(stiffness, tiny, 1 / tiny)
+    return clip(stiffness, tiny, 1 / tiny)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base.arrays import divide, dot, largest, once
+from jaxqn._base.blocks import maximum, minimum, where
 from jaxqn._base.protocol import Point
 from jaxqn._minimise import units
 from jaxqn._models.base import Model, Secant
@@ -27,7 +28,7 @@ class Stride(NamedTuple):
 
     @staticmethod
     def of(decrease: Array, length: Array, noise: Array) -> "Stride":
-        return Stride(jnp.where(decrease > noise, decrease, 0), length)
+        return Stride(where(decrease > noise, decrease, 0), length)
 
 
 class Footing(NamedTuple):
@@ -39,14 +40,14 @@ class Footing(NamedTuple):
 
     @staticmethod
     def at(x: Array, fun: Array, grad: Array, scale: Array, eps: float) -> "Footing":
-        leverage, size = jnp.sum(jnp.abs(grad * x)), largest(x / scale)
+        leverage, size = abs(grad * x).sum(), largest(x / scale)
         # The root matters only for 16-bit floats.
-        noise = min(ROUNDINGS * eps, eps**0.5) * (jnp.abs(fun) + leverage)
-        return Footing(eps * leverage, noise, jnp.maximum(eps**0.25 * size, eps))
+        noise = min(ROUNDINGS * eps, eps**0.5) * (abs(fun) + leverage)
+        return Footing(eps * leverage, noise, maximum(eps**0.25 * size, eps))
 
     def finest(self, x: Array, scale: Array) -> Array:
         """The size beside which a move of each entry counts in digits."""
-        return jnp.maximum(jnp.abs(x), self.floor * scale)
+        return maximum(abs(x), self.floor * scale)
 
 
 class Aim(NamedTuple):
@@ -77,11 +78,11 @@ def aim(
     digits = largest(d / footing.finest(point.x, scale))
     # A parabola that repeats the last decrease. The extra per cent lets the guess pass 1 once
     # convergence is superlinear.
-    alpha = jnp.where(last.decrease > 0, 2.02 * divide(last.decrease, -slope), jnp.inf)
-    alpha = jnp.where(fresh, jnp.minimum(1, alpha), model.first_trial(alpha))
+    alpha = where(last.decrease > 0, 2.02 * divide(last.decrease, -slope), jnp.inf)
+    alpha = where(fresh, minimum(1, alpha), model.first_trial(alpha))
     if not model.exact:
-        alpha = jnp.minimum(alpha, longest(length, last.length))
-    alpha = search.first_trial(jnp.where(trusted, 1, alpha))
+        alpha = minimum(alpha, longest(length, last.length))
+    alpha = search.first_trial(where(trusted, 1, alpha))
     limit = None if max_step is None else divide(max_step, largest(d))
     return Aim(d, length, begin(point.fun, slope, alpha, footing.noise, divide(eps, digits), limit))
 
@@ -91,12 +92,12 @@ def descent(grad: Array, d: Array) -> tuple[Array, Array]:
     d = once(d)
     slope = dot(grad, d)
     descends = (slope < 0) & (slope > -jnp.inf)
-    return jnp.where(descends, d, 0), jnp.where(descends, slope, 0)
+    return where(descends, d, 0), where(descends, slope, 0)
 
 
 def longest(length: Array, last_length: Array) -> Array:
     """The longest first trial along a direction of relative `length`."""
-    return divide(jnp.maximum(1, STEP_GROWTH * last_length), length)
+    return divide(maximum(1, STEP_GROWTH * last_length), length)
 
 
 def secant(
@@ -115,6 +116,6 @@ def secant(
     if Bs is not None:
         curvature = dot(s, Bs)
         weight = (1 - DAMPING) * divide(curvature, curvature - ys)
-        y = jnp.where(ys > 0, y, weight * y + (1 - weight) * Bs)
+        y = where(ys > 0, y, weight * y + (1 - weight) * Bs)
         ys = dot(y, s)
     return Secant(s, y, ys, sBs, taken & (ys > 0), fresh)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base.arrays import divide, dot, largest
+from jaxqn._base.blocks import clip, isfinite, maximum, minimum, where
 
 # An entry gets a scale of its own only if it is this many times smaller than the largest.
 SPREAD = 10.0
@@ -30,12 +31,12 @@ def guess_scale(x: Array, fun: Array, grad: Array) -> Array:
     """
     size = largest(x)
     # The move that changes f as much as doubling an average entry does.
-    telling = jnp.where(grad == 0, size, divide(jnp.mean(jnp.abs(grad * x)), jnp.abs(grad)))
-    own = jnp.minimum(size, SPREAD * jnp.maximum(jnp.abs(x), telling))
+    telling = where(grad == 0, size, divide(abs(grad * x).mean(), abs(grad)))
+    own = minimum(size, SPREAD * maximum(abs(x), telling))
     # At the origin, the only length on offer is the distance at which f would vanish.
-    to_zero = divide(jnp.abs(fun), largest(grad))
-    shared = jnp.where(size > 0, size, jnp.where(to_zero > 0, jnp.minimum(to_zero, 1), 1))
-    return jnp.where(own > 0, own, shared)
+    to_zero = divide(abs(fun), largest(grad))
+    shared = where(size > 0, size, where(to_zero > 0, minimum(to_zero, 1), 1))
+    return where(own > 0, own, shared)
 
 
 def first_diagonal(scale: Array, grad: Array) -> Array:
@@ -45,17 +46,17 @@ def first_diagonal(scale: Array, grad: Array) -> Array:
 
 def reach(x: Array, scale: Array) -> Array:
     """The size of a large move from x."""
-    return jnp.maximum(jnp.abs(x), scale)
+    return maximum(abs(x), scale)
 
 
 def least_stiffness(y: Array, ys: Array) -> Array:
     """What any pair proves of a convex f: yᵢ² ≤ Bᵢᵢ·yᵀs, by Cauchy and Schwarz."""
-    return jnp.where(ys > 0, y * divide(y, ys), 0)
+    return where(ys > 0, y * divide(y, ys), 0)
 
 
 def is_quadratic(decrease: Array, slope: Array, ys: Array, noise: Array) -> Array:
     """Whether the curvature held over a step with gᵀs = `slope`, by the trapezoid rule."""
-    return jnp.isfinite(ys) & (jnp.abs(decrease + slope + ys / 2) <= QUADRATIC * ys + noise)
+    return isfinite(ys) & (abs(decrease + slope + ys / 2) <= QUADRATIC * ys + noise)
 
 
 def after_step(stiffness: Array, y: Array, ys: Array, quadratic: Array, noise: Array) -> Array:
@@ -64,14 +65,14 @@ def after_step(stiffness: Array, y: Array, ys: Array, quadratic: Array, noise: A
     Only a step clear of noise measures it, and one that was not `quadratic` voids it.
     """
     bound = least_stiffness(y, ys)
-    faded = jnp.clip(FADING * stiffness, bound, CHANCE * bound)
-    return jnp.where(quadratic, jnp.where(ys > noise, faded, stiffness), 0)
+    faded = clip(FADING * stiffness, bound, CHANCE * bound)
+    return where(quadratic, where(ys > noise, faded, stiffness), 0)
 
 
 def gain_of_one_entry(grad: Array, stiffness: Array) -> Array:
     """The most that moving a single entry can lower f."""
     unmeasured = (stiffness == 0) & (grad != 0)
-    return largest(jnp.where(unmeasured, jnp.inf, grad * divide(grad, stiffness))) / 2
+    return largest(where(unmeasured, jnp.inf, grad * divide(grad, stiffness))) / 2
 
 
 def gain_of_all_entries(grad: Array, stiffness: Array) -> Array:

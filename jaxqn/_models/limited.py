@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._base.arrays import divide, dot, filled_like, matmul, row_products, select
+from jaxqn._base.arrays import divide, dot, filled_like, matmul, row_products, row_sum, select
+from jaxqn._base.blocks import blockwise, where
 from jaxqn._base.formulas import diagonal_update
 from jaxqn._base.pytree import STATIC, pytree
 from jaxqn._models.base import LARGE, Model, Secant
@@ -65,9 +66,9 @@ class LimitedInverseHessian:
 
     def _apply(self, v: Array) -> Array:
         a = matmul(self.R_inv, row_products(self.S, v))
-        r = self.gamma * self._apply_initial(v - matmul(a, self.Y))
+        r = self.gamma * self._apply_initial(v - row_sum(a, self.Y))
         b = matmul(self.rho * a - row_products(self.Y, r), self.R_inv)
-        return r + matmul(b, self.S)
+        return r + row_sum(b, self.S)
 
 
 @pytree
@@ -81,7 +82,7 @@ class Lbfgs(Model[LimitedInverseHessian]):
 
     def init(self, x: Array, hess_inv0: Array | None) -> LimitedInverseHessian:
         m = self.memory
-        rows = lax.broadcast(filled_like(x, 0), (m,))
+        rows = blockwise(lax.broadcast)(filled_like(x, 0), (m,))
         initial = jnp.ones((), x.dtype) if hess_inv0 is None else hess_inv0
         return LimitedInverseHessian(
             S=rows,
@@ -137,8 +138,8 @@ class Lbfgs(Model[LimitedInverseHessian]):
     ) -> LimitedInverseHessian:
         """Let the pair that was just stored count. `Sy` is its column of R, but for its own row."""
         is_new = jnp.arange(self.memory, dtype=jnp.int32) == H.slot
-        kept = jnp.where(is_new[:, None] | is_new[None, :], 0, H.R_inv)
-        column = jnp.where(is_new, 1, -matmul(kept, jnp.where(is_new, 0, Sy)))
+        kept = where(is_new[:, None] | is_new[None, :], 0, H.R_inv)
+        column = where(is_new, 1, -matmul(kept, where(is_new, 0, Sy)))
 
         gamma = H.gamma
         if resize:
@@ -146,20 +147,20 @@ class Lbfgs(Model[LimitedInverseHessian]):
             if not spanned and H.initial.ndim == 1:
                 # What the pairs have shown of the units must outlast them.
                 learnt = diagonal_update(H.initial, pair.s, pair.y)
-                H = dataclasses.replace(H, initial=jnp.where(pair.usable, learnt, H.initial))
+                H = dataclasses.replace(H, initial=where(pair.usable, learnt, H.initial))
             measured = divide(pair.ys, dot(pair.y, H._apply_initial(pair.y)))
             gamma = measured
             if spanned:
                 # The pairs can span the space, so H₀ only acts where they have not yet been, and
                 # there a generous one explores faster, as in dense BFGS.
                 generous = jnp.maximum(measured, FADING * H.gamma * enlargement(pair, None))
-                gamma = jnp.where(pair.first, measured, generous)
+                gamma = where(pair.first, measured, generous)
 
         H = dataclasses.replace(H, R_inv=kept)
         updated = dataclasses.replace(
             H,
-            rho=jnp.where(is_new, divide(1, pair.ys), H.rho),
-            R_inv=jnp.where(is_new[None, :], column[:, None], kept),
+            rho=where(is_new, divide(1, pair.ys), H.rho),
+            R_inv=where(is_new[None, :], column[:, None], kept),
             gamma=gamma,
             slot=(H.slot + 1) % self.memory,
         )
@@ -177,7 +178,7 @@ def _stored(H: LimitedInverseHessian, pair: Secant) -> tuple[LimitedInverseHessi
     """H with the pair in its next slot, and the new row of Y."""
     # The oldest pair makes way even for an unusable one: to keep it would mean reading the row
     # that is being written, and XLA then copies the whole history.
-    s, y = (jnp.where(pair.usable, v, 0) for v in (pair.s, pair.y * divide(1, pair.ys)))
-    S = lax.dynamic_update_index_in_dim(H.S, s, H.slot, 0)
-    Y = lax.dynamic_update_index_in_dim(H.Y, y, H.slot, 0)
+    s, y = (where(pair.usable, v, 0) for v in (pair.s, pair.y * divide(1, pair.ys)))
+    store = blockwise(lax.dynamic_update_index_in_dim)
+    S, Y = store(H.S, s, H.slot, 0), store(H.Y, y, H.slot, 0)
     return dataclasses.replace(H, S=S, Y=Y), y

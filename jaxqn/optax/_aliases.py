@@ -177,8 +177,8 @@ def _limited(memory_size: Any) -> ModelFor:
             )
 
     def model_for(curvature: Mapping[str, Array] | None) -> Model:
-        if curvature is not None and "S" in curvature:
-            return Lbfgs(len(curvature["S"]))
+        if curvature is not None and "rho" in curvature:
+            return Lbfgs(len(curvature["rho"]))
         if traced:
             raise TypeError(
                 "memory_size sets the shape of the state, so init cannot take a traced one. With "

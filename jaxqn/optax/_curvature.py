@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._api import curvature as stored
-from jaxqn._base.arrays import divide, dot
+from jaxqn._base.arrays import divide, dot, filled_like
+from jaxqn._base.blocks import isfinite, where
 from jaxqn._base.protocol import Curvature
-from jaxqn._base.pytree import as_dict
 from jaxqn._minimise import step
 from jaxqn._models.base import Model
 from jaxqn.optax._state import OptimizerState
@@ -26,10 +26,8 @@ class Estimate:
     resize: bool  # unless so, H starts as the identity and follows the textbook
 
     @staticmethod
-    def load(model: Model, state: OptimizerState, x: Array, resize: bool) -> "Estimate":
-        held, needed = state.curvature, as_dict(jax.eval_shape(lambda: model.init(x, None)))
-        stored.check_match(held, needed)
-        curvature = stored.typed({name: jnp.asarray(a) for name, a in held.items()})
+    def load(model: Model, state: OptimizerState, resize: bool) -> "Estimate":
+        curvature = stored.typed(jax.tree.map(jnp.asarray, state.curvature))
         return Estimate(model, curvature, jnp.asarray(state.fresh), resize)
 
     def times(self, v: Array) -> Array:
@@ -40,11 +38,11 @@ class Estimate:
         """While H has learnt nothing, it is the `diagonal` that suits the present point."""
 
         def guess() -> Array:
-            found = diagonal() if self.resize else jnp.ones_like(x)
-            return jnp.where(jnp.isfinite(found) & (found > 0), found, 1)
+            found = diagonal() if self.resize else filled_like(x, 1)
+            return where(isfinite(found) & (found > 0), found, 1)
 
         # Only the diagonal is branched around: a branch would copy the whole model.
-        first = lax.cond(self.fresh, guess, lambda: jnp.ones_like(x))
+        first = lax.cond(self.fresh, guess, lambda: filled_like(x, 1))
         return self.restarted(first, self.fresh)
 
     def restarted(self, diagonal: Array, now: Array) -> "Estimate":
@@ -58,10 +56,10 @@ class Estimate:
 
     def learn(self, x: Array, s: Array, y: Array, g: Array, gHg: Array, taken: Array) -> "Estimate":
         """Take in the step s to x, which was chosen from the gradient g, if it was `taken`."""
-        taken &= jnp.isfinite(dot(y, s)) & (gHg > 0) & (gHg < jnp.inf)
-        s, y, g = (jnp.where(taken, v, 0) for v in (s, y, g))
+        taken &= isfinite(dot(y, s)) & (gHg > 0) & (gHg < jnp.inf)
+        s, y, g = (where(taken, v, 0) for v in (s, y, g))
         # Whatever scaled the step, s = -αHg gives Bs = -αg, and α can be read from s.
-        Bs = divide(dot(s, g), jnp.where(taken, gHg, 0)) * g
+        Bs = divide(dot(s, g), where(taken, gHg, 0)) * g
         pair = step.secant(self.model, s, y, dot(y, s), dot(s, Bs), Bs, taken, self.fresh)
         # Long after convergence yᵀs underflows, and its reciprocal would overflow.
         limits = jnp.finfo(x.dtype)

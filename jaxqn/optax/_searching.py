@@ -8,7 +8,8 @@ import optax
 from jax import Array, lax
 
 from jaxqn._api.options import as_search
-from jaxqn._base.arrays import divide, dot, epsilon, largest, norm, select
+from jaxqn._base.arrays import divide, dot, epsilon, filled_like, largest, norm, select
+from jaxqn._base.blocks import where
 from jaxqn._base.protocol import Point
 from jaxqn._minimise import units
 from jaxqn._minimise.probes import LATITUDE, Site
@@ -16,7 +17,8 @@ from jaxqn._minimise.step import Footing, Stride, aim, descent
 from jaxqn._search.line import Line, LineSearch, Reading
 from jaxqn.optax import _unfreeze
 from jaxqn.optax._curvature import Estimate, frozen
-from jaxqn.optax._problem import Loss, Parameters, all_finite
+from jaxqn.optax._loss import Loss, all_finite
+from jaxqn.optax._parameters import Parameters
 from jaxqn.optax._state import OptimizerState, SearchState
 
 Search: TypeAlias = LineSearch | optax.GradientTransformation
@@ -35,7 +37,7 @@ def blank(linesearch: Search, params: Parameters) -> Any:
     loss_dtype = dtypes.pop() if len(dtypes) == 1 else layout.dtype
     return SearchState(
         value=jnp.full((), jnp.inf, loss_dtype),
-        grad=params.unflatten(jnp.zeros_like(params.x)),
+        grad=params.unflatten(filled_like(params.x, 0)),
         learning_rate=jnp.zeros((), layout.dtype),
         num_linesearch_steps=jnp.int32(0),
         decrease=jnp.zeros((), layout.dtype),
@@ -60,27 +62,27 @@ def advance(
     else:
         here = Point(x, jnp.asarray(value, x.dtype), loss.gradient(grad, g), None)
     finite = all_finite(here.fun, here.grad, g)
-    g, fixed = jnp.where(finite, g, 0), frozen(g, here.grad)
+    g, fixed = where(finite, g, 0), frozen(g, here.grad)
 
     scale = units.guess_scale(x, here.fun, here.grad)
     # A weight is small by chance, not because of its units, so all share one scale. The solvers'
     # bolder first step, with a scale for each entry, costs a network more evaluations.
-    H = H.started(x, lambda: jnp.ones_like(x) * divide(largest(scale), norm(here.grad)))
-    Hg = jnp.where(fixed, 0, H.times(g))
+    H = H.started(x, lambda: filled_like(x, divide(largest(scale), norm(here.grad))))
+    Hg = where(fixed, 0, H.times(g))
     eps = max(params.layout.eps, epsilon(jnp.asarray(here.fun if value is None else value)))
     probed = jnp.int32(0)
     if H.resize:
         finest = Footing.at(x, here.fun, here.grad, scale, eps).finest(x, scale)
         failed, idle = H.fresh & (before.count > 0), largest(Hg / finest) <= IDLE * eps
-        site = Site(x, jnp.where(fixed, 0, here.grad), ~fixed, units.reach(x, scale), eps)
+        site = Site(x, where(fixed, 0, here.grad), ~fixed, units.reach(x, scale), eps)
         stiffness, _, settled, probed = _unfreeze.measure(
             loss, here, site, finite & (failed | idle)
         )
         gain = units.gain_of_all_entries(site.grad, stiffness)
         wrong = settled & (H.fresh | (gain > LATITUDE * dot(here.grad, Hg)))
         H = H.restarted(1 / stiffness, wrong)
-        Hg = jnp.where(wrong & ~fixed, g / stiffness, Hg)
-    d, slope = descent(jnp.where(finite, here.grad, 0), -rate * Hg)
+        Hg = where(wrong & ~fixed, g / stiffness, Hg)
+    d, slope = descent(where(finite, here.grad, 0), -rate * Hg)
 
     if isinstance(linesearch, LineSearch):
         own = as_search(linesearch, x.dtype)
@@ -89,7 +91,7 @@ def advance(
     else:
         step, there, satisfied, state = _optax_search(linesearch, last, loss, here, d, slope < 0)
 
-    y = jnp.where(fixed, 0, there.grad - here.grad)
+    y = where(fixed, 0, there.grad - here.grad)
     H = H.learn(there.x, there.x - x, y, g, dot(g, Hg), satisfied)
     # Neither a bad batch nor a schedule at zero is the model's fault.
     return step, H.forgetting(~satisfied & finite & (rate != 0)), state
@@ -134,7 +136,7 @@ def _own_search(
         # A failure ends by evaluating the start again. Otherwise a value that was cached on
         # another batch, and is too low to beat, would stay in the state for ever.
         failed = progress.failed
-        alpha = jnp.where(failed, 0, progress.line.alpha)
+        alpha = where(failed, 0, progress.line.alpha)
         trial = loss.evaluate(params.moved(alpha * d))
         line, verdict = linesearch.step(progress.line, Reading(trial.fun, dot(trial.grad, d)))
         return _Progress(
@@ -157,8 +159,8 @@ def _own_search(
         grad=params.unflatten(params.conjugate(end.point.grad)),
         learning_rate=end.alpha,
         num_linesearch_steps=end.evaluations,
-        decrease=jnp.where(decrease > line.noise, decrease, 0),
-        length=jnp.where(end.alpha > 0, end.alpha * length, 0),
+        decrease=where(decrease > line.noise, decrease, 0),
+        length=where(end.alpha > 0, end.alpha * length, 0),
     )
     return end.alpha * d, end.point, end.satisfied, state
 
@@ -195,8 +197,8 @@ def _optax_search(
     # When these searches fail, they may still end on a point that is not finite.
     taken = descends & all_finite(step, there.fun, there.grad)
     return (
-        jnp.where(taken, step, 0),
+        where(taken, step, 0),
         there,
-        taken & jnp.any(x != here.x),
+        taken & (x != here.x).any(),
         select(taken, state, last),
     )

@@ -2,6 +2,8 @@
 
 They are named tuples because `optax.tree.get` finds nothing else, and that function needs
 `count`, `value` and `grad` to occur at most once.
+
+A vector is the flattened parameters or, for L-BFGS on a mesh, a tuple with a block for each leaf.
 """
 
 from typing import Any, NamedTuple
@@ -14,7 +16,7 @@ class OptimizerState(NamedTuple):
 
     count: Array  # type: ignore[assignment]  # calls of `update`; the name is optax's
     fresh: Array  # the model has had no pair since its restart
-    curvature: dict[str, Array]  # the model's arrays, over the flattened parameters
+    curvature: dict[str, Any]  # the model's arrays
     step: Any  # a `SearchState`, a `LookbackState`, or the state of an optax line search
 
 

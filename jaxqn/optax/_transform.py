@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -11,9 +12,10 @@ from jaxqn._api.options import check_dense_size
 from jaxqn._base.pytree import as_dict
 from jaxqn._models.base import Model
 from jaxqn._search.line import LineSearch
-from jaxqn.optax import _lookback, _searching
+from jaxqn.optax import _lookback, _match, _placement, _searching, _vectors
 from jaxqn.optax._curvature import Estimate
-from jaxqn.optax._problem import Loss, Parameters
+from jaxqn.optax._loss import Loss
+from jaxqn.optax._parameters import Parameters
 from jaxqn.optax._searching import Search
 from jaxqn.optax._state import OptimizerState
 
@@ -38,16 +40,21 @@ def transformation(
         )
 
     def init(params: Any) -> OptimizerState:
-        view, model = Parameters(params), model_for(None)
-        count, fresh = jnp.int32(0), jnp.bool_(True)
+        if _is_placeholder(params):
+            return _with_placeholder(init(jnp.zeros(1)), params)
+        params, model = jax.tree.map(_as_array, params), model_for(None)
+        view, count, fresh = Parameters(params), jnp.int32(0), jnp.bool_(True)
         if not view.layout.size:  # an empty group of `optax.partition`
             return OptimizerState(count, fresh, {}, None)
         if model.dense:
             check_dense_size(view.layout, dense_limit, "jaxqn.optax.lbfgs")
+        elif _placement.may_be_sharded(view.leaves):
+            view = Parameters(params, in_blocks=True)
         # A model may use one array twice, but a buffer cannot be donated twice.
-        curvature = {name: jnp.copy(a) for name, a in as_dict(model.init(view.x, None)).items()}
+        curvature = jax.tree.map(jnp.copy, as_dict(model.init(view.x, None)))
         step = _lookback.blank(view.x) if linesearch is None else _searching.blank(linesearch, view)
-        return OptimizerState(count, fresh, curvature, step)
+        state = _vectors.stored(OptimizerState(count, fresh, curvature, step))
+        return _placement.on_mesh_of(view.leaves, state)
 
     def update(
         updates: Any,
@@ -61,14 +68,20 @@ def transformation(
     ) -> tuple[Any, OptimizerState]:
         count = optax.safe_increment(state.count)
         if not state.curvature:
+            _match.check_empty(updates, params)
             return updates, state._replace(count=count)
         if params is None:
             raise ValueError(
                 "A quasi-Newton method needs the parameters. Call update(grads, state, params)."
             )
-        view = Parameters(params)
+        # The state decides, so that its structure is the same wherever the parameters now lie.
+        model, view = model_for(state.curvature), Parameters(params)
+        if not model.dense and (view.is_flat or _vectors.is_in_blocks(state)):
+            view = Parameters(params, in_blocks=True)
+        _match.check(state, view, model, linesearch)
         x, g = view.x, view.flatten(updates)
-        H = Estimate.load(model_for(state.curvature), state, x, resize)
+        state = _vectors.loaded(state, x)
+        H = Estimate.load(model, state, resize)
         loss = None if value_fn is None else Loss.of(view, value_fn, extra_args)
         scheduled = learning_rate(state.count) if callable(learning_rate) else learning_rate
         rate = jnp.asarray(1 if scheduled is None else scheduled, x.dtype)
@@ -86,6 +99,25 @@ def transformation(
             )
         else:
             step, H, last = _searching.advance(linesearch, H, state, loss, g, rate, value, grad)
-        return view.unflatten(step), OptimizerState(count, H.fresh, as_dict(H.curvature), last)
+        state = OptimizerState(count, H.fresh, as_dict(H.curvature), last)
+        return view.unflatten(step), _vectors.stored(state)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _as_array(leaf: Any) -> Any:
+    """A shape stands for an array, since the first state does not depend on any value."""
+    is_shape = isinstance(leaf, jax.ShapeDtypeStruct | jax.core.ShapedArray)
+    return _placement.zeros(leaf) if is_shape else leaf
+
+
+def _is_placeholder(params: Any) -> bool:
+    """Whether `optax.tree_map_params` is asking which parts of a state are like the parameters."""
+    return type(params).__name__ == "_ParamsPlaceholder"
+
+
+def _with_placeholder(state: OptimizerState, placeholder: Any) -> OptimizerState:
+    """Only the gradient that a search keeps is a tree like the parameters."""
+    if getattr(state.step, "grad", None) is None:
+        return state
+    return state._replace(step=state.step._replace(grad=placeholder))

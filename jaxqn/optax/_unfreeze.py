@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxqn._base.protocol import Point
 from jaxqn._minimise import probes, stopping
 from jaxqn._minimise.probes import Site
-from jaxqn.optax._problem import Loss
+from jaxqn.optax._loss import Loss
 
 
 class Measurement(NamedTuple):

@@ -1,0 +1,14 @@
+"""Several devices, which need a fresh interpreter."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+
+def test_on_a_mesh():
+    command = [sys.executable, "-m", "pytest", "-q", "tests/optax/mesh_checks.py"]
+    command += ["-o", "pythonpath=. tests/storage"]
+    run = subprocess.run(
+        command, cwd=Path(__file__).parents[2], capture_output=True, text=True, timeout=900
+    )
+    assert run.returncode == 0 and " passed" in run.stdout, run.stdout + run.stderr
