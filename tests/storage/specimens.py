@@ -4,6 +4,7 @@
 fixtures. A released fixture is never written again.
 """
 
+import functools
 import pickle
 import sys
 from pathlib import Path
@@ -63,6 +64,26 @@ def train(optimizer, params, state, steps):
     return jax.lax.scan(step, (params, state), length=steps)[0]
 
 
+def residuals(x):
+    return jnp.concatenate([CURVATURES * jnp.sinh(x - 1), x[:2] - x[1:]])
+
+
+def fits():
+    """What format 2 added."""
+    return {
+        "fit": lambda: jaxqn.least_squares(residuals, jnp.asarray(START), maxiter=2),
+        "fits": lambda: jax.vmap(lambda x0: jaxqn.least_squares(residuals, x0, maxiter=2))(STARTS),
+    }
+
+
+@functools.cache
+def shapes(version):
+    """What this release makes in the place of the specimens of a format."""
+    if version == 1:
+        return specimens(jax.eval_shape)
+    return shapes(1) | {name: jax.eval_shape(make) for name, make in fits().items()}
+
+
 def specimens(run=lambda make: make()):
     """Solves and training runs, stopped early. With `run=jax.eval_shape`, only their shapes."""
 
@@ -99,6 +120,8 @@ def readings(item):
         found = {name: getattr(state, name) for name in names}
         if hasattr(state.hess_inv, "todense"):
             found["hess_inv"] = state.hess_inv.todense()
+        if isinstance(item, jaxqn.Fit):
+            found |= {name: getattr(item, name) for name in ("residual", "covariance", "stderr")}
         item = found | {"history": getattr(item, "history", None)}
     return {
         jax.tree_util.keystr(path): np.asarray(v) for path, v in jax.tree.leaves_with_path(item)
@@ -107,7 +130,7 @@ def readings(item):
 
 def save(folder):
     folder.mkdir()
-    items = specimens()
+    items = specimens() | {name: make() for name, make in fits().items()}
     (folder / "all.pickle").write_bytes(pickle.dumps(items))
     eqx.tree_serialise_leaves(folder / "all.eqx", items)
     with ocp.StandardCheckpointer() as checkpointer:

@@ -21,7 +21,7 @@ FOLDER = Path(__file__).parents[1] / "fixtures/format_1_all"
 
 @pytest.fixture(scope="module")
 def shapes():
-    return specimens.specimens(jax.eval_shape)
+    return specimens.shapes(1)
 
 
 @pytest.fixture(scope="module", params=["pickle", "orbax", "orbax, from shapes", "equinox"])
