@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test bench everyday cutest docs notebooks clean
+.PHONY: demo test bench everyday cutest scipy-tests docs notebooks clean
 
 demo: $(VENV)/has-core
 	$(BIN)/python -m bench.demo
@@ -26,6 +26,9 @@ everyday: $(VENV)/has-bench
 cutest: $(VENV)/has-bench
 	$(BIN)/python -m bench.cutest unconstrained --solvers jaxqn-bfgs jaxqn-lbfgs optax-lbfgs optimistix-bfgs
 	$(BIN)/python -m bench.cutest fits --perturb 1
+
+scipy-tests: $(VENV)/has-bench
+	$(BIN)/python -m bench.scipy_tests
 
 docs: $(VENV)/has-docs
 	$(BIN)/mkdocs build --strict --config-file docs/mkdocs.yml

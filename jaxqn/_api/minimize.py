@@ -34,6 +34,8 @@ from jaxqn._models.newton import Newton
 
 Method = str | Callable[[Array, Array, Array], Array]
 
+_ALIASES = {"l-bfgs": "lbfgs", "l-bfgs-b": "lbfgs"}
+
 
 @lists_options()
 def minimize(
@@ -55,12 +57,12 @@ def minimize(
     Args:
         f: Returns a real scalar. It may close over traced values.
         x0: Any pytree. Its floating leaves are the unknowns and keep their dtypes; other leaves
-            pass through. A list of numbers is one vector, and a start made only of integers
-            becomes the default float. A complex entry is two unknowns.
+            pass through. A list of numbers or a pandas Series is one vector, and a start made only
+            of integers becomes the default float. A complex entry is two unknowns.
         args: A tuple of extra arguments; anything else is the one extra argument. Arrays and
             floats are traced, and other leaves are static.
-        method: The name of a method, such as `"lbfgs"`, in any letter case, or your own
-            `update(H, s, y)` of a dense inverse Hessian, which is applied when yᵀs > 0.
+        method: The name of a method, such as `"lbfgs"` (or `"L-BFGS-B"`), in any letter case, or
+            your own `update(H, s, y)` of a dense inverse Hessian, which is applied when yᵀs > 0.
         **options: Those below, and the method's own, such as `memory`. One that the method cannot
             honour is an error.
 
@@ -78,8 +80,9 @@ def minimize(
             `"forward"` asks for forward-mode gradients, for an f that holds a `while_loop`.
         bounds (tuple): `(lower, upper)`, each None, a scalar, or a pytree or prefix like `x0`.
             f is never evaluated outside them.
-        hess_inv0 (Array): The first inverse Hessian: a scalar, a diagonal or a matrix. It is used
-            as given and α = 1 is always tried first, so `1.0` gives the textbook algorithm.
+        hess_inv0 (Array): The first inverse Hessian: a scalar, a diagonal or a matrix, positive
+            definite. It is used as given and α = 1 is always tried first, so `1.0` gives the
+            textbook algorithm.
         state (QNState): An earlier `result.state`, whose curvature is kept. The value and gradient
             are evaluated afresh at `x0`, and the counters start again.
         line_search (LineSearch): One from `jaxqn.line_search`; `zoom()` by default.
@@ -154,12 +157,13 @@ def solver(f: Callable[..., Any], method: Method = "bfgs", **options: Any) -> So
 def _factory(method: Method) -> Callable[..., Model]:
     if callable(method):
         return Custom
-    if not isinstance(method, str) or method.lower() not in METHODS:
+    name = _ALIASES.get(method.lower(), method.lower()) if isinstance(method, str) else None
+    if name is None or name not in METHODS:
         raise ValueError(
             f"Unknown method {method!r}. Choose from {', '.join(METHODS)}, or pass a function "
             "update(H, s, y)."
         )
-    return METHODS[method.lower()]
+    return METHODS[name]
 
 
 def _checked(method: Method, options: Mapping[str, Any]) -> dict[str, Any]:

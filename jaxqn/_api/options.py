@@ -152,13 +152,36 @@ def as_first_inverse(H: Any, layout: Layout, positive: bool = True) -> Array | N
             f"({n}, {n}), but got {type(H).__name__} of shape {np.shape(H)}. To reuse an earlier "
             "solve, pass state=result.state."
         )
-    if positive and not isinstance(H, jax.core.Tracer):
-        concrete = np.asarray(H)
-        if not np.all((np.diagonal(concrete) if concrete.ndim == 2 else concrete) > 0):
-            raise ValueError(
-                "hess_inv0 must be positive definite, but its diagonal is not positive."
-            )
+    if positive and isinstance(H, jax.core.Tracer):
+        # The solve itself checks the diagonal, and calls a NaN invalid.
+        if H.ndim == 2:
+            H = H.astype(layout.dtype)
+            factor = jnp.linalg.cholesky(_equilibrated(jax.lax.stop_gradient(H), jnp))
+            H = jnp.where(jnp.all(jnp.isfinite(factor)), H, jnp.nan)
+    elif positive and not _is_positive_definite(np.asarray(H)):
+        raise ValueError(
+            "hess_inv0 must be positive definite, but it has an eigenvalue that is not positive. "
+            "Pass a positive scalar or diagonal, or leave it out."
+        )
     return jnp.full(n, H, layout.dtype) if np.ndim(H) == 0 else jnp.asarray(H, layout.dtype)
+
+
+def _is_positive_definite(H: np.ndarray) -> bool:
+    if not np.all((np.diagonal(H) if H.ndim == 2 else H) > 0):
+        return False
+    try:
+        if H.ndim == 2 and np.all(np.isfinite(H)):
+            np.linalg.cholesky(_equilibrated(H.astype(np.result_type(H, np.float32)), np))
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def _equilibrated(H: Any, xp: Any) -> Any:
+    """H's symmetric part with a unit diagonal, raised by what rounding may have taken from it."""
+    root, n = xp.sqrt(xp.diagonal(H)), len(H)
+    scaled = H / root[:, None] / root[None, :]
+    return (scaled + scaled.T) / 2 + 4 * n * xp.finfo(H.dtype).eps * xp.eye(n, dtype=H.dtype)
 
 
 def check_dense_size(layout: Layout, limit: int | None, remedy: str = "jaxqn.lbfgs") -> None:
@@ -167,7 +190,7 @@ def check_dense_size(layout: Layout, limit: int | None, remedy: str = "jaxqn.lbf
     if layout.size > limit:
         gigabytes = DENSE_COPIES * layout.size**2 * layout.dtype.itemsize / 1e9
         raise ValueError(
-            f"A dense method on {layout.size:,} unknowns needs about {gigabytes:,.0f} GB of "
+            f"A dense method on {layout.size:,} unknowns needs up to {gigabytes:,.0f} GB of "
             f"memory. Use {remedy}, or raise dense_limit, which is {limit:,}."
         )
 

@@ -71,13 +71,15 @@ MESSAGES = {
     ),
     Status.NONFINITE: (
         "The value or gradient is NaN or inf at the start, or right next to x. Start inside "
-        "the function's domain or, when minimising, keep x there with bounds."
+        "the function's domain or, when minimising, keep x there with bounds. If fun is finite and "
+        "jac is not, the gradient is the cause, as for a norm or a square root at zero, or the "
+        "unused branch of a jnp.where: start elsewhere, smooth that term or supply the gradient."
     ),
     Status.UNBOUNDED: "f falls without end. Check its sign, or add bounds or a penalty.",
     Status.INVALID_INPUT: (
         "An argument is invalid. Check that lower <= upper, tolerances and maxiter >= 0, "
-        "maxfev >= 1, hess_inv0 and max_step are positive, the line search's constants are in "
-        "range, and a restored state has this method and a known format."
+        "maxfev >= 1, max_step > 0, hess_inv0 is positive definite, the line search's constants "
+        "are in range, and a restored state has this method and a known format."
     ),
     Status.RUNNING: "The solve has not stopped.",
 }

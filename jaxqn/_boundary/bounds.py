@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn._base.arrays import filled_like
-from jaxqn._boundary.layout import Layout, Split, broadcasts_to, list_as_array
+from jaxqn._boundary.layout import Layout, Split, broadcasts_to, is_array, list_as_array
 from jaxqn._minimise.box import Box, Unconstrained
 
 _FORM = "bounds must be (lower, upper), each None, a scalar, or a pytree like x0"
@@ -40,6 +40,30 @@ def as_region(bounds: Any, x: Split) -> Unconstrained:
     return Box(*(_flatten(layout, side, layout.unknowns(x)) for side in (lower, upper)))
 
 
+def as_side(bound: Any, open_side: float) -> Any:
+    """One side of the bounds on an array. A sequence becomes an array, in NumPy unless traced."""
+    if isinstance(bound, np.ndarray) and bound.dtype == object:
+        bound = bound.tolist()
+    if not isinstance(bound, tuple | list):
+        return _as_limit(bound, open_side)
+    entries = [as_side(entry, open_side) for entry in bound]
+    xp: Any = jnp if any(isinstance(entry, jax.core.Tracer) for entry in entries) else np
+    # An entry often comes as an array of one element, from a slice or a reduction.
+    boxed = [is_array(entry) and np.shape(entry) == (1,) for entry in bound]
+    try:
+        with jax.numpy_dtype_promotion("standard"):
+            return xp.asarray([e[0] if b else e for e, b in zip(entries, boxed, strict=True)])
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{_FORM}, but one side is {bound!r:.80}.") from error
+
+
+def _as_limit(value: Any, open_side: float) -> Any:
+    """A Python integer may be too large for any integer dtype."""
+    if value is None:
+        return open_side
+    return float(value) if isinstance(value, int) else list_as_array(value)
+
+
 def _are_pairs(bounds: Any) -> bool:
     """For two unknowns, SciPy's form would otherwise be silently misread."""
     return isinstance(bounds, list) and all(isinstance(b, tuple) and len(b) == 2 for b in bounds)
@@ -48,12 +72,12 @@ def _are_pairs(bounds: Any) -> bool:
 def _per_unknown(bound: Any, open_side: float, x: Split) -> list[Any]:
     """One side of the bounds, as a value for each floating leaf of x."""
     layout = Layout.of(x)
-    if jax.tree_util.treedef_is_leaf(x.structure) and isinstance(bound, tuple | list):
-        bound = list_as_array([open_side if entry is None else entry for entry in bound])
+    if jax.tree_util.treedef_is_leaf(x.structure):
+        bound = as_side(bound, open_side)
     values: list[Any] = []
 
     def spread(value: Any, subtree: Any) -> None:
-        values.extend([open_side if value is None else value] * len(jax.tree.leaves(subtree)))
+        values.extend([_as_limit(value, open_side)] * len(jax.tree.leaves(subtree)))
 
     try:
         jax.tree.map(spread, bound, x.tree, is_leaf=lambda node: node is None)

@@ -71,7 +71,10 @@ class Split:
 
 
 def list_as_array(value: Any) -> Any:
-    """A list of numbers, or of equal such lists, as an array. Anything else comes back as it is."""
+    """A list of numbers or of equal such lists, or a pandas column or the like, as an array.
+
+    Anything else comes back as it is.
+    """
 
     def shape(item: Any) -> tuple[int, ...] | None:
         if isinstance(item, list):
@@ -80,6 +83,8 @@ def list_as_array(value: Any) -> Any:
             return None if inner is None else (len(item), *inner)
         return () if (_is_floating(item) or _is_integer(item)) and np.ndim(item) == 0 else None
 
+    if hasattr(value, "__array__") and not is_array(value) and jax.tree_util.all_leaves([value]):
+        return array if is_array(array := np.asarray(value)) else value
     if not isinstance(value, list) or shape(value) is None:
         return value
     with jax.numpy_dtype_promotion("standard"):

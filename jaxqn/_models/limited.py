@@ -10,7 +10,9 @@ import operator
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from numpy.typing import DTypeLike
 
 from jaxqn._base.arrays import divide, dot, filled_like, matmul, row_products, row_sum, select
 from jaxqn._base.blocks import blockwise, where
@@ -57,6 +59,9 @@ class LimitedInverseHessian:
     def todense(self) -> Array:
         """The n-by-n matrix."""
         return self @ jnp.eye(self.shape[-1], dtype=self.S.dtype)
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.todense(), dtype)
 
     def hess_inv(self) -> "LimitedInverseHessian":
         return self

@@ -1,20 +1,40 @@
 """SciPy's `minimize`, as a call of jaxqn's."""
 
+import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqn._api.options import as_args
+from jaxqn._boundary.layout import is_array
 from jaxqn.scipy import _options
+from jaxqn.scipy._objective import Objective, has_tracer
 from jaxqn.scipy._result import OptimizeResult, display, report
-from jaxqn.scipy._watch import solve
+from jaxqn.scipy._routes import Request, solve
+from jaxqn.scipy._watch import Watcher
 
-# Each of these asks for an estimate of the gradient, which JAX gives exactly.
-DIFFERENCE_SCHEMES = ("2-point", "3-point", "cs")
+F = TypeVar("F", bound=Callable[..., Any])
 
 
+def _also_a_custom_method(function: F) -> F:
+    """Let SciPy call `function` as its `method`, which gets each option as a keyword."""
+    names = function.__annotations__
+
+    @functools.wraps(function)
+    def method(*args: Any, **keywords: Any) -> Any:
+        if options := {name: keywords.pop(name) for name in list(keywords) if name not in names}:
+            keywords["options"] = {**(keywords.get("options") or {}), **options}
+        return function(*args, **keywords)
+
+    # `shgo` takes any method for a string, and under this name passes it the bounds.
+    vars(method)["lower"] = lambda: "_custom"
+    return cast(F, method)
+
+
+@_also_a_custom_method
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -31,7 +51,11 @@ def minimize(
 ) -> OptimizeResult:
     """Minimise `fun(x, *args)`, called as in `scipy.optimize` or `jax.scipy.optimize`.
 
-    It works under `jit`, `vmap` and `grad`. What it cannot honour is an error.
+    JAX first tries to trace `fun`, for a solve that is compiled whole and works under `jit`, `vmap`
+    and `grad`. A function that it cannot trace, such as one written with NumPy, is called on the
+    host instead. `result.route` says which way was taken. What it cannot honour is an error.
+
+    It also serves as the `method` of `scipy.optimize.minimize` and of SciPy's global optimisers.
 
     ```python
     import jax.numpy as jnp
@@ -45,14 +69,15 @@ def minimize(
     ```
 
     Args:
-        fun: Returns a real scalar. JAX must be able to trace it in x.
+        fun: Returns a real scalar.
         x0: A vector, or a number, which becomes a vector of one entry.
         args: A tuple of extra arguments; anything else is the one extra argument. They reach
             `fun` and `jac` untouched.
         method: `"BFGS"`, `"L-BFGS-B"` or JAX's `"l-bfgs-experimental-do-not-rely-on-this"`, in
             any letter case. Left out, it is L-BFGS-B if there are bounds and BFGS if not.
-        jac: A traceable `jac(x, *args)`, or True if `fun` returns `(value, grad)`. None, False
-            and the names of difference schemes all mean automatic differentiation.
+        jac: `jac(x, *args)`, or True if `fun` returns `(value, grad)`. None, False, `"2-point"`,
+            `"3-point"` and `"cs"` mean automatic differentiation if `fun` is traced, and
+            otherwise finite differences.
         hess: Refused.
         hessp: Refused.
         bounds: A `(min, max)` pair for each unknown, with None for an open side, or an object
@@ -65,17 +90,21 @@ def minimize(
         options: For every method, `gtol`, `maxiter`, `disp` and `return_all`. For BFGS, also
             `norm`, `xrtol`, `c1`, `c2`, `hess_inv0` and `line_search_maxiter`. For L-BFGS-B,
             `ftol`, `maxcor`, `maxfun`, `maxls` and `iprint`. JAX's L-BFGS has `norm` and
-            `maxgrad` in place of `iprint`.
+            `maxgrad` in place of `iprint`. Without `jac`, any of `eps`, `finite_diff_rel_step` and
+            `workers` asks for finite differences. `trace=False` goes straight to the host, and
+            `trace=True` makes it an error to need it.
     """
     _refuse_unsupported(hess, hessp, constraints)
     x0 = _as_vector(x0)
     method = _options.choose_method(method, bounds)
     chosen = _options.with_defaults(method, tol, options)
-    f, own_gradient = _objective(fun, jac, as_args(args))
+    objective = Objective(fun, jac, as_args(args))
     settings = _options.translate(method, chosen, x0.size)
-    settings |= {"value_and_grad": own_gradient, "bounds": _options.as_sides(bounds, x0.size)}
+    settings["bounds"] = _options.as_sides(bounds, x0.size)
+    watcher = Watcher(callback, chosen["return_all"])
 
-    result = report(method, *solve(f, x0, settings, callback, chosen["return_all"]))
+    route, outcome = solve(Request(objective, x0, settings, chosen, watcher))
+    result = report(method, route, outcome, watcher.iterates)
     if _options.wants_summary(chosen):
         display(result)
     return result
@@ -95,41 +124,18 @@ def _refuse_unsupported(hess: Any, hessp: Any, constraints: Any) -> None:
         )
 
 
-def _as_vector(x0: Any) -> Array:
+def _as_vector(x0: Any) -> Array | np.ndarray:
+    """x0 as a vector. It stays in NumPy if it can, where it keeps its float64."""
     remedy = "For a matrix or a pytree of unknowns, use jaxqn.minimize."
+    complaint = "x0 must be a vector of numbers, not {!r:.80}. " + remedy
+    xp: Any = jnp if isinstance(x0, Array) or has_tracer(x0) else np
     try:
-        vector = jnp.atleast_1d(jnp.asarray(x0))
+        vector = xp.atleast_1d(xp.asarray(x0))
+        vector = vector.astype(float) if vector.dtype == object else vector
     except (TypeError, ValueError) as error:
-        raise TypeError(f"x0 must be a vector of numbers, not {x0!r:.80}. {remedy}") from error
+        raise TypeError(complaint.format(x0)) from error
+    if x0 is None or not is_array(vector):
+        raise TypeError(complaint.format(x0))
     if vector.ndim != 1:
         raise ValueError(f"x0 must be a vector, but its shape is {vector.shape}. {remedy}")
     return vector
-
-
-def _objective(
-    fun: Callable[..., Any], jac: Any, args: tuple[Any, ...]
-) -> tuple[Callable[[Array], Any], bool]:
-    """A function of x alone, and whether it returns its gradient too.
-
-    Closing over `args` keeps them concrete, for a `fun` that branches on one or gives it to NumPy.
-    """
-    if not callable(fun):
-        raise TypeError(f"fun must be a function, but got {fun!r:.80}. The order is (fun, x0).")
-    if jac is None or jac is False or (isinstance(jac, str) and jac in DIFFERENCE_SCHEMES):
-        return lambda x: fun(x, *args), False
-    if jac is not True and not callable(jac):
-        raise ValueError(
-            f"jac must be a function, a boolean, None or one of {DIFFERENCE_SCHEMES}, but got "
-            f"{jac!r:.80}."
-        )
-
-    def value_and_grad(x: Array) -> tuple[Any, Array]:
-        pair = fun(x, *args) if jac is True else (fun(x, *args), jac(x, *args))
-        if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise TypeError(
-                f"With jac=True, fun must return (value, grad), but it returned {pair!r:.80}. "
-                "Return the pair, or leave jac out."
-            )
-        return pair[0], jnp.atleast_1d(jnp.asarray(pair[1]))
-
-    return value_and_grad, True

@@ -12,15 +12,20 @@ from jax import Array
 
 from jaxqn._api.options import as_scalar
 from jaxqn._base.pytree import pytree
+from jaxqn._boundary.bounds import as_side
 from jaxqn._search.line import LineSearch, Scalar
 from jaxqn._search.wolfe import Wolfe
 from jaxqn.line_search import zoom
+from jaxqn.scipy._differences import FORWARD, Differences
 
 BFGS, LBFGSB, JAX_LBFGS = "BFGS", "L-BFGS-B", "l-bfgs-experimental-do-not-rely-on-this"
+OPEN = (-np.inf, np.inf)
 
 # The defaults are those that a program written for SciPy expects.
 ITERATIONS_PER_UNKNOWN = 200
-_COMMON = {"gtol": 1e-5, "maxiter": None, "disp": False, "return_all": False}
+FOR_DIFFERENCES = ("eps", "finite_diff_rel_step", "workers")
+_COMMON = {"gtol": 1e-5, "maxiter": None, "disp": False, "return_all": False, "trace": None}
+_COMMON |= dict.fromkeys(FOR_DIFFERENCES)
 _LIMITED = _COMMON | {"maxiter": 15_000, "maxfun": 15_000, "maxcor": 10, "maxls": None}
 DEFAULTS: dict[str, Mapping[str, Any]] = {
     BFGS: _COMMON
@@ -30,7 +35,6 @@ DEFAULTS: dict[str, Mapping[str, Any]] = {
     # JAX counts a stop on ftol as a failure, so its programs do not rely on one.
     JAX_LBFGS: _LIMITED | {"ftol": None, "norm": math.inf, "maxgrad": None},
 }
-_FOR_DIFFERENCES = ("eps", "finite_diff_rel_step", "workers")
 
 
 def choose_method(method: Any, bounds: Any) -> str:
@@ -52,19 +56,46 @@ def with_defaults(method: str, tol: Any, options: Mapping[str, Any] | None) -> d
     if tol is not None:
         chosen |= dict.fromkeys(["gtol", "ftol"] if method == LBFGSB else ["gtol"], tol)
     for name, value in (options or {}).items():
-        if name not in chosen and name not in _FOR_DIFFERENCES:
+        if name not in chosen:
             raise TypeError(
                 f"{method} has no option {name!r}. Its options are {', '.join(chosen)}."
             )
-        if value is None:
-            continue
-        if name in _FOR_DIFFERENCES:
-            raise ValueError(
-                f"The option {name!r} is not supported: gradients come from automatic "
-                "differentiation, never from finite differences. Leave it out."
-            )
-        chosen[name] = value
+        if value is not None:
+            chosen[name] = value
     return chosen
+
+
+def may_trace(chosen: Mapping[str, Any], has_gradient: bool) -> bool:
+    """Whether to try to trace the objective. An option of finite differences asks for those."""
+    trace = chosen["trace"]
+    if not isinstance(trace, bool | np.bool_ | None):
+        raise ValueError(f"trace must be True, False or None, but got {trace!r:.80}.")
+    asked = [name for name in FOR_DIFFERENCES if chosen[name] is not None and not has_gradient]
+    if trace and asked:
+        raise ValueError(f"{asked[0]} is for finite differences, which trace=True rules out.")
+    return not asked if trace is None else bool(trace)
+
+
+def as_differences(jac: Any, chosen: Mapping[str, Any], sides: Any, n: int) -> Differences:
+    """The scheme that `jac` names, within the bounds that `as_sides` gave."""
+
+    def checked(name: str) -> np.ndarray | None:
+        if chosen[name] is None:
+            return None
+        step = np.asarray(chosen[name], float)
+        if step.shape not in [(), (1,), (n,)] or not np.isfinite(step).all():
+            raise ValueError(
+                f"{name} must be a finite number, or one for each of the {n} unknowns, but got "
+                f"{chosen[name]!r:.80}."
+            )
+        return step
+
+    absolute, relative = checked("eps"), checked("finite_diff_rel_step")
+    # Given both, SciPy reads the relative step for a named scheme, and otherwise the absolute one.
+    if not jac and absolute is not None:
+        relative = None
+    lower, upper = (np.broadcast_to(np.asarray(side, float), n) for side in sides or OPEN)
+    return Differences(jac or FORWARD, lower, upper, absolute, relative)
 
 
 def wants_summary(chosen: Mapping[str, Any]) -> bool:
@@ -135,7 +166,7 @@ def as_sides(bounds: Any, n: int) -> tuple[Any, Any] | None:
     if bounds is None:
         return None
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        return bounds.lb, bounds.ub
+        return as_side(bounds.lb, -np.inf), as_side(bounds.ub, np.inf)
     complaint = (
         f"bounds must hold a (min, max) pair for each of the {n} unknowns, or be a "
         f"scipy.optimize.Bounds, but got {bounds!r:.80}."
@@ -150,4 +181,4 @@ def as_sides(bounds: Any, n: int) -> tuple[Any, Any] | None:
         raise ValueError(complaint) from error
     if count not in (1, n):
         raise ValueError(complaint)
-    return lower, upper
+    return as_side(lower, -np.inf), as_side(upper, np.inf)

@@ -1,12 +1,13 @@
 """A solve's outcome, with SciPy's fields and status codes."""
 
 import dataclasses
-from collections.abc import Iterator
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 from jax import Array
 
 from jaxqn._api.state import QNState
@@ -25,6 +26,34 @@ _MESSAGES = MESSAGES | {
     Status.STOPPED: "The callback raised StopIteration.",
 }
 
+AUTODIFF, TRACED_JAC, HOST_JAC, DIFFERENCES = "autodiff", "traced jac", "host jac", "differences"
+_ROUTES = {
+    HOST_JAC: " fun and its gradient ran on the host, on NumPy arrays.",
+    DIFFERENCES: " fun ran on the host, and its gradient came from finite differences.",
+}
+_ROUGH = (
+    "No minimum was confirmed. f may have noise or a kink, or need another step: set eps or "
+    "finite_diff_rel_step in options, or pass jac."
+)
+
+
+class Outcome(NamedTuple):
+    """Where a solve ended, by any route."""
+
+    x: Any
+    fun: Any
+    jac: Any
+    hess_inv: Any
+    nfev: Any
+    njev: Any
+    nit: Any
+    reason: Any  # a `Status` code
+
+    @staticmethod
+    def of(state: QNState) -> "Outcome":
+        counts = state.nfev, state.nfev, state.nit
+        return Outcome(state.x, state.fun, state.grad, state.hess_inv, *counts, state.status)
+
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,25 +69,36 @@ class InverseHessianOperator:
 
     def todense(self) -> Array:
         """The n-by-n matrix."""
-        return self._operator.todense()
+        return self._in_own_precision(self._operator.todense)
 
     def dot(self, v: Any) -> Array:
         """The product with a vector or a matrix."""
-        return self._operator @ v
+        return self._in_own_precision(lambda: self._operator @ v)
 
-    matvec = matmat = __call__ = __matmul__ = __mul__ = dot
+    matvec = rmatvec = matmat = __call__ = __matmul__ = __mul__ = dot
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.todense(), dtype)
+
+    def _in_own_precision(self, compute: Callable[[], Array]) -> Any:
+        """A solve on the host is in float64 and NumPy, whatever JAX's setting."""
+        if not isinstance(self._operator.S, np.ndarray):
+            return compute()
+        with jax.enable_x64(True):
+            product = compute()
+        return product if isinstance(product, jax.core.Tracer) else np.array(product)
 
     def __repr__(self) -> str:
         return f"InverseHessianOperator(shape={self.shape})"
 
 
-@pytree
 @dataclasses.dataclass(eq=False, repr=False)
-class OptimizeResult:
-    """What `jaxqn.scipy.minimize` returns: a pytree, read by attribute or by key.
+class OptimizeResult(scipy.optimize.OptimizeResult):
+    """What `jaxqn.scipy.minimize` returns: SciPy's result, by attribute or by key, and a pytree.
 
     It also unpacks and indexes as the named tuple of `jax.scipy.optimize` does. So iterating gives
-    values, and `keys()` gives names.
+    values, and `keys()` gives names. A traced solve gives JAX arrays, and one on the host gives
+    NumPy arrays and Python numbers.
 
     ```python
     from jaxqn.scipy import minimize
@@ -86,28 +126,38 @@ class OptimizeResult:
     nfev: Array
     """The number of evaluations of the function."""
     njev: Array
-    """The number of evaluations of the gradient, which is the same."""
+    """The number of gradients. It is `nfev`, unless they came from finite differences."""
     nit: Array
     """The number of iterations."""
     allvecs: list[np.ndarray] | None = None
     """With `return_all`, the start and every iterate."""
     _reason: Array | None = None  # a `Status`, which says more than SciPy's code
+    route: str | None = None
+    """How `fun` was evaluated. Traced: `"autodiff"`, or `"traced jac"` with your gradient. On the
+    host: `"host jac"` with your gradient, or `"differences"`."""
 
+    # These are the entries of the dictionary, with any that the caller adds.
     _fields: ClassVar[tuple[str, ...]] = (
         "x", "success", "status", "fun", "jac", "hess_inv", "nfev", "njev", "nit",
     )  # fmt: skip
+    _attributes: ClassVar[tuple[str, ...]] = ("allvecs", "_reason", "route")
 
     @property
     def message(self) -> str:
         """Why the solve stopped; for a batch, a count by reason."""
-        return explain(self._reason, _MESSAGES)
+        if dict.__contains__(self, "message"):
+            return dict.__getitem__(self, "message")
+        rough = {Status.LINE_SEARCH_FAILED: _ROUGH} if self.route == DIFFERENCES else {}
+        text = explain(self._reason, _MESSAGES | rough)
+        return text if np.ndim(self._reason) else text + _ROUTES.get(self.route or "", "")
 
     def keys(self) -> list[str]:
         """The names that can be read by key. `message` is one only where it can be read."""
         concrete = not isinstance(self._reason, jax.core.Tracer)
         readable = concrete and isinstance(self._reason, Array | np.ndarray | np.generic)
         extras = {"message": readable, "allvecs": self.allvecs is not None}
-        return [*self._fields, *(name for name, present in extras.items() if present)]
+        names = [*dict.keys(self), *(name for name, present in extras.items() if present)]
+        return list(dict.fromkeys(names))
 
     def values(self) -> list[Any]:
         """The values, in the order of `keys`."""
@@ -116,11 +166,11 @@ class OptimizeResult:
     def items(self) -> list[tuple[str, Any]]:
         """Each name with its value."""
         names = self.keys()
-        return [(name, getattr(self, name)) for name in names]
+        return [(name, self[name]) for name in names]
 
     def get(self, name: str, default: Any = None) -> Any:
         """The value of `name`, or `default` if there is none."""
-        return getattr(self, name) if name in self else default
+        return dict(self.items()).get(name, default)
 
     def _asdict(self) -> dict[str, Any]:
         return dict(zip(self._fields, self, strict=True))
@@ -134,9 +184,29 @@ class OptimizeResult:
     def __getitem__(self, key: str | int | slice) -> Any:
         if not isinstance(key, str):
             return tuple(self)[key]
-        if key not in self and key != "message":
-            raise KeyError(key)
-        return getattr(self, key)
+        if key == "message" or (key == "allvecs" and self.allvecs is not None):
+            return getattr(self, key)
+        return dict.__getitem__(self, key)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        (vars(self) if name in self._attributes else self)[name] = value
+
+    def __dir__(self) -> list[str]:
+        return list({*object.__dir__(self), *dict.keys(self)})
+
+    # Arrays give no one answer to ==, so results compare by identity.
+    __eq__, __ne__, __hash__ = object.__eq__, object.__ne__, object.__hash__
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), tuple(self), dict(dict.items(self)) | vars(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            setattr(self, name, value)
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], str | None]:
+        names = *self._fields, "allvecs", "_reason"
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], self.route
 
     def __iter__(self) -> Iterator[Any]:
         return (getattr(self, name) for name in self._fields)
@@ -147,12 +217,18 @@ class OptimizeResult:
     def __repr__(self) -> str:
         with np.printoptions(threshold=12, edgeitems=3):
             shown = {name: str(value) for name, value in self.items() if name != "allvecs"}
+        shown["route"] = str(self.route)
         indent = "\n" + " " * len("hess_inv: ")
         return "\n".join(
             f"{name:>8}: " + text.replace("\n", indent) for name, text in shown.items()
         )
 
 
+jax.tree_util.register_pytree_with_keys(
+    OptimizeResult,
+    OptimizeResult._flatten,
+    lambda route, children: OptimizeResult(*[*children, route]),
+)
 # Pickles name the public module, so that this file is free to move.
 OptimizeResult.__module__ = "jaxqn.scipy"
 
@@ -161,46 +237,37 @@ OptimizeResults = OptimizeResult
 
 
 def report(
-    method: str, state: QNState, reason: Array, iterates: list[np.ndarray] | None
+    method: str, route: str, outcome: Outcome, iterates: list[np.ndarray] | None
 ) -> OptimizeResult:
-    """The result of a solve that ended at `state` for `reason`."""
+    """The result of a solve."""
+    x, fun, jac, hess_inv, nfev, njev, nit, reason = outcome
+    xp: Any = jnp if isinstance(reason, Array) else np
     spent = (reason == Status.MAX_ITERATIONS.value) | (reason == Status.MAX_EVALUATIONS.value)
-    status = jnp.full_like(reason, NO_PROGRESS)
+    status = xp.full_like(reason, NO_PROGRESS)
     for holds, code in [
         (is_success(reason), SUCCESS),
         (spent, OUT_OF_BUDGET),
         (reason == Status.NONFINITE.value, NOT_A_NUMBER if method == BFGS else NO_PROGRESS),
         (reason == Status.STOPPED.value, STOPPED),
     ]:
-        status = jnp.where(holds, code, status)
-    hess_inv = None
-    if method == BFGS:
-        hess_inv = state.hess_inv
-    elif method == LBFGSB:
-        hess_inv = InverseHessianOperator(state.hess_inv)
+        status = xp.where(holds, code, status)
+    if xp is np:
+        status = int(status)
+    if method != BFGS:
+        hess_inv = InverseHessianOperator(hess_inv) if method == LBFGSB else None
     return OptimizeResult(
-        x=state.x,
-        success=status == SUCCESS,
-        status=status,
-        fun=state.fun,
-        jac=state.grad,
-        hess_inv=hess_inv,
-        nfev=state.nfev,
-        njev=state.nfev,
-        nit=state.nit,
-        allvecs=iterates,
-        _reason=reason,
+        x, status == SUCCESS, status, fun, jac, hess_inv, nfev, njev, nit, iterates, reason, route
     )
 
 
 def display(result: OptimizeResult) -> None:
     """Print how the solve ended, under `jit` too."""
-    summary = result._reason, result.fun, result.nit, result.nfev
-    if any(isinstance(value, jax.core.Tracer) for value in summary):
-        jax.debug.callback(_print_summary, *summary)
+    summary = dataclasses.replace(result, x=None, jac=None, hess_inv=None)  # type: ignore[arg-type]
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(summary)):
+        jax.debug.callback(_print_summary, summary)
     else:
-        _print_summary(*summary)
+        _print_summary(summary)
 
 
-def _print_summary(reason: Any, fun: Any, nit: Any, nfev: Any) -> None:
-    print(f"{_MESSAGES[Status(int(reason))]}\n  fun:  {fun}\n  nit:  {nit}\n  nfev: {nfev}")
+def _print_summary(result: OptimizeResult) -> None:
+    print(f"{result.message}\n  fun:  {result.fun}\n  nit:  {result.nit}\n  nfev: {result.nfev}")

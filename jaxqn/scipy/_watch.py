@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 from jax import Array
 from jax.experimental import io_callback
 
@@ -19,39 +20,60 @@ from jaxqn._api.solve import Task
 from jaxqn._api.state import QNState
 from jaxqn._base.status import Status
 from jaxqn._boundary.layout import as_start
+from jaxqn.scipy._objective import has_tracer
+from jaxqn.scipy._result import Outcome
 
-Watcher = Callable[[Any, Any], np.bool_]  # of x and its value; true stops the solve
 
+class Watcher:
+    """The user's `callback`, and the list that `return_all` asks for."""
 
-class IntermediateResult(dict[str, Any]):
-    """`x` and `fun` after an iteration, by key or by attribute."""
+    def __init__(self, callback: Callable[..., Any] | None, return_all: bool) -> None:
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function, but got {callback!r:.80}.")
+        self._callback = callback
+        self._wants_result = _parameter_names(callback) == ["intermediate_result"]
+        self.iterates: list[np.ndarray] | None = [] if return_all else None
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in self:
-            raise AttributeError(f"An intermediate result has x and fun, but no {name}.")
-        return self[name]
+    @property
+    def is_idle(self) -> bool:
+        return self._callback is None and self.iterates is None
+
+    def begin(self, x: Any) -> None:
+        """See the start, unless a solve merely goes on from there."""
+        if self.iterates is not None and not self.iterates:
+            self.iterates.append(np.array(x))
+
+    def __call__(self, x: Any, fun: Any) -> np.bool_:
+        """See an iterate. True stops the solve."""
+        if self.iterates is not None:
+            self.iterates.append(np.array(x))
+        if self._callback is None:
+            return np.False_
+        x, fun = np.array(x), np.asarray(fun)[()]
+        try:
+            if self._wants_result:
+                self._callback(intermediate_result=scipy.optimize.OptimizeResult(x=x, fun=fun))
+            else:
+                self._callback(x)
+        except StopIteration:
+            return np.True_
+        return np.False_
 
 
 def solve(
-    f: Callable[[Array], Any],
-    x0: Array,
-    settings: Mapping[str, Any],
-    callback: Callable[..., Any] | None,
-    return_all: bool,
-) -> tuple[QNState, Array, list[np.ndarray] | None]:
-    """The last state, the `Status` that ended the solve and, with `return_all`, every iterate."""
-    if callback is None and not return_all:
-        result = minimize(f, x0, **settings)
-        return result.state, result.status, None
+    f: Callable[[Array], Any], x0: Array, settings: Mapping[str, Any], watcher: Watcher
+) -> Outcome:
+    """Minimise an f that JAX can trace."""
+    if watcher.is_idle:
+        return Outcome.of(minimize(f, x0, **settings).state)
 
-    stops = _as_watcher(callback)
     # A `Solver` would trace f again at every step, and its `Task` traces it once.
     method, options = settings["method"], {k: v for k, v in settings.items() if k != "method"}
     task = _task(f, as_start(x0), (), method, _checked(method, options))
     state = task.init()
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(state)):
-        return _step_through(task, state, stops, return_all)
-    if return_all:
+    if not has_tracer(state):
+        return _step_through(task, state, watcher)
+    if watcher.iterates is not None:
         raise ValueError(
             "return_all makes a list of unknown length, which jit, vmap and grad cannot hold. "
             'Use jaxqn.minimize with history="full".'
@@ -59,10 +81,9 @@ def solve(
     _refuse_batch(state.status)
 
     def ask_host(state: QNState) -> Array:
-        return io_callback(stops, jax.ShapeDtypeStruct((), bool), state.x, state.fun)
+        return io_callback(watcher, jax.ShapeDtypeStruct((), bool), state.x, state.fun)
 
-    result = minimize(f, x0, callback=ask_host, **settings)
-    return result.state, result.status, None
+    return Outcome.of(minimize(f, x0, callback=ask_host, **settings).state)
 
 
 @jax.custom_batching.custom_vmap
@@ -79,44 +100,19 @@ def _(*_: Any) -> NoReturn:
     )
 
 
-def _step_through(
-    task: Task, state: QNState, stops: Watcher, return_all: bool
-) -> tuple[QNState, Array, list[np.ndarray] | None]:
-    iterates = [np.array(state.x)] if return_all else None
+def _step_through(task: Task, state: QNState, watcher: Watcher) -> Outcome:
+    watcher.begin(state.x)
     while int(state.status) == Status.RUNNING:
         before, state = int(state.nit), task.step(state)
         if int(state.nit) == before:
             break
-        if iterates is not None:
-            iterates.append(np.array(state.x))
-        if stops(state.x, state.fun):
-            return state, jnp.int32(Status.STOPPED), iterates
-    return state, state.status, iterates
+        if watcher(state.x, state.fun):
+            return Outcome.of(state)._replace(reason=jnp.int32(Status.STOPPED))
+    return Outcome.of(state)
 
 
-def _as_watcher(callback: Callable[..., Any] | None) -> Watcher:
-    if callback is None:
-        return lambda x, fun: np.False_
-    if not callable(callback):
-        raise TypeError(f"callback must be a function, but got {callback!r:.80}.")
-    wants_result = _parameter_names(callback) == ["intermediate_result"]
-
-    def stops(x: Any, fun: Any) -> np.bool_:
-        x, fun = np.array(x), np.asarray(fun)[()]
-        try:
-            if wants_result:
-                callback(intermediate_result=IntermediateResult(x=x, fun=fun))
-            else:
-                callback(x)
-        except StopIteration:
-            return np.True_
-        return np.False_
-
-    return stops
-
-
-def _parameter_names(function: Callable[..., Any]) -> list[str]:
+def _parameter_names(function: Callable[..., Any] | None) -> list[str]:
     try:
-        return list(inspect.signature(function).parameters)
+        return [] if function is None else list(inspect.signature(function).parameters)
     except ValueError:  # some built-in functions have no signature
         return []

@@ -278,7 +278,7 @@ def test_derivative_in_float32():
         ("bounds", {"bounds": (0, 1)}),
         ("bounds", {"bounds": [(0, 1)] * 3}),
         ("bounds", {"bounds": [(1, 0)] * 2}),
-        ("eps", {"options": {"eps": 1e-6}}),
+        ("eps", {"options": {"eps": [1e-6] * 3}}),
         ("maxcor", {"options": {"maxcor": 5}}),
         ("norm", {"options": {"norm": 0}}),
         ("xrtol", {"options": {"xrtol": -1}}),
