@@ -1,7 +1,7 @@
 """Run the installed SciPy's own tests of BFGS and L-BFGS-B through `jaxqn.scipy.minimize`.
 
-`scipy.optimize.minimize` is replaced by a switch, which sends those two methods to jaxqn and the
-others to SciPy. A test counts if it makes at least one call that goes to jaxqn.
+`scipy.optimize.minimize` is replaced by a switch. A first run, on SciPy itself, finds the tests
+that ask it for one of those methods. A second runs them with those calls sent to jaxqn.
 """
 
 import argparse
@@ -18,63 +18,74 @@ import jaxqn.scipy
 
 FILES = ["test_optimize.py", "test_lbfgsb_hessinv.py", "test_lbfgsb_setulb.py"]
 METHODS = ("bfgs", "l-bfgs-b")
+SCIPYS = scipy.optimize.minimize
 
 
 class Switch:
-    """A pytest plugin that installs the switch, and notes how each test that reached it ended."""
+    """Stands for `scipy.optimize.minimize`, and as a pytest plugin notes how its callers end."""
+
+    __signature__ = inspect.signature(SCIPYS)
 
     def __init__(self):
-        self.reached = False
-        self.outcomes = {}
+        self.target, self.reached = SCIPYS, False
+        self.errors = {}  # by test; None for one that passed
 
-    def pytest_configure(self):
-        theirs = scipy.optimize.minimize
-        signature = inspect.signature(theirs)
+    def __call__(self, *args, **kwargs):
+        call = self.__signature__.bind(*args, **kwargs).arguments
+        method = call.get("method")
+        ours = not call.get("constraints") if method is None else str(method).lower() in METHODS
+        self.reached |= ours
+        return (self.target if ours else SCIPYS)(*args, **kwargs)
 
-        def minimize(*args, **kwargs):
-            call = signature.bind(*args, **kwargs).arguments
-            method = call.get("method")
-            ours = not call.get("constraints") if method is None else str(method).lower() in METHODS
-            self.reached |= ours
-            return (jaxqn.scipy.minimize if ours else theirs)(*args, **kwargs)
-
-        minimize.__signature__ = signature
-        scipy.optimize.minimize = minimize
+    def pytest_collection_modifyitems(self, items):
+        if self.target is not SCIPYS:
+            items[:] = [item for item in items if name_of(item) in self.errors]
 
     def pytest_runtest_logstart(self):
         self.reached = False
 
-    @pytest.hookimpl(wrapper=True)
     def pytest_runtest_makereport(self, item, call):
-        report = yield
-        if self.reached and (call.when == "call" or report.failed):
-            error = call.excinfo and " ".join(call.excinfo.exconly().split())
-            self.outcomes[item.nodeid.split("::", 1)[1]] = None if report.passed else error
-        return report
+        if self.reached and (call.when == "call" or call.excinfo):
+            self.errors[name_of(item)] = call.excinfo and " ".join(call.excinfo.exconly().split())
+
+
+def name_of(item):
+    return item.nodeid.split("::", 1)[1]
+
+
+def run(switch, expression):
+    """Run the tests, and give the number that reached the switch and passed."""
+    folder = Path(scipy.optimize.__file__).parent / "tests"
+    with tempfile.TemporaryDirectory() as root:
+        # An empty configuration keeps this project's own settings out.
+        options = ["-c", os.devnull, "--rootdir", root, "-p", "no:cacheprovider", "-k", expression]
+        quiet = ["-qq", "--tb=no", "-rN", "--disable-warnings"]
+        code = pytest.main([*options, *quiet, *(str(folder / name) for name in FILES)], [switch])
+    if code not in (pytest.ExitCode.OK, pytest.ExitCode.TESTS_FAILED):
+        raise SystemExit(f"pytest could not run SciPy's tests: {code!r}.")
+    return sum(error is None for error in switch.errors.values())
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("-k", default="", help="run only the tests that match, as in pytest")
-    chosen = parser.parse_args().k
+    expression = parser.parse_args().k
 
     jax.config.update("jax_enable_x64", True)
-    folder, switch = Path(scipy.optimize.__file__).parent / "tests", Switch()
-    with tempfile.TemporaryDirectory() as root:
-        # An empty configuration keeps this project's own settings out.
-        options = ["-c", os.devnull, "--rootdir", root, "-p", "no:cacheprovider", "-k", chosen]
-        quiet = ["-qq", "--tb=no", "-rN", "--disable-warnings"]
-        code = pytest.main([*options, *quiet, *(str(folder / name) for name in FILES)], [switch])
-    if code not in (pytest.ExitCode.OK, pytest.ExitCode.TESTS_FAILED):
-        raise SystemExit(f"pytest could not run SciPy's tests: {code!r}.")
+    # Nearly all the time goes to compiling.
+    jax.config.update("jax_disable_most_optimizations", True)
+    scipy.optimize.minimize = switch = Switch()
+    theirs = run(switch, expression)
+    switch.target = jaxqn.scipy.minimize
+    switch.errors = dict.fromkeys(switch.errors, "It failed before it reached jaxqn.")
+    ours = run(switch, expression)
 
-    failures = {name: error for name, error in switch.outcomes.items() if error}
-    for name, error in failures.items():
-        print(f"{name}\n    {error:.160}")
-    reached = len(switch.outcomes)
+    for name, error in switch.errors.items():
+        if error:
+            print(f"{name}\n    {error:.200}")
     print(
-        f"SciPy {scipy.__version__}, JAX {jax.__version__}: {reached} tests reach "
-        f"jaxqn.scipy.minimize, and {reached - len(failures)} pass."
+        f"SciPy {scipy.__version__}, JAX {jax.__version__}: of {len(switch.errors)} tests that "
+        f"reach BFGS or L-BFGS-B, {ours} pass with jaxqn and {theirs} with SciPy."
     )
 
 

@@ -17,6 +17,8 @@ from jaxqn.scipy._watch import Watcher
 
 # How often a solve may go on with better differences, before it fails.
 REFINEMENTS = 2
+# A first attempt is given up once it has spent this many gradients a step, and the spare ones.
+GRADIENTS_PER_STEP, SPARE_GRADIENTS = 2, 20
 # The endings that an error in the gradient can bring about.
 _DOUBTFUL = (*(s for s in Status if s <= Status.PRECISION_LIMIT), Status.LINE_SEARCH_FAILED)
 
@@ -56,7 +58,7 @@ class HostSolve:
 
     def run(self) -> Outcome:
         """Go to the end."""
-        solver, status = self._solver, self._descend()
+        solver, status = self._solver, self._descend(patient=self._differences is None)
         if self._differences is not None:
             try:
                 status = self._confirmed(status, self._differences)
@@ -70,11 +72,13 @@ class HostSolve:
             np.int32(status),
         )  # fmt: skip
 
-    def _descend(self) -> Status:
+    def _descend(self, patient: bool = True) -> Status:
         solver, cost = self._solver, 1 if self._differences is None else self._differences.cost
         self._watcher.begin(solver.ask())
         while solver.status == Status.RUNNING:
             nit = solver.nit
+            if not patient and solver.njev > GRADIENTS_PER_STEP * nit + SPARE_GRADIENTS:
+                return Status.LINE_SEARCH_FAILED
             value, grad = evaluate(self._f, self._differences, solver.ask())
             if math.isnan(self._first_value):
                 self._first_value = value
