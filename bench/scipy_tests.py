@@ -6,6 +6,7 @@ that ask it for one of those methods. A second runs them with those calls sent t
 
 import argparse
 import inspect
+import multiprocessing
 import os
 import tempfile
 from pathlib import Path
@@ -74,6 +75,8 @@ def main():
     jax.config.update("jax_enable_x64", True)
     # Nearly all the time goes to compiling.
     jax.config.update("jax_disable_most_optimizations", True)
+    # Otherwise each worker of each pool in the tests would import these again.
+    multiprocessing.set_forkserver_preload(["jaxqn", "pytest"])
     scipy.optimize.minimize = switch = Switch()
     theirs = run(switch, expression)
     switch.target = jaxqn.scipy.minimize

@@ -1,0 +1,265 @@
+"""Objectives that JAX cannot trace. Nearly all have two unknowns, and so share their programs."""
+
+import gc
+import math
+import pickle
+import threading
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import rosen, rosen_der
+
+import jaxqn
+from jaxqn.scipy import minimize
+
+X0 = np.array([-1.2, 1.0])
+BOX = [(-2, 0.5), (0, 2)]
+
+
+@pytest.fixture(autouse=True)
+def jaxs_default_precision():
+    with jax.enable_x64(False):
+        yield
+
+
+def bowl(x, centre=1.0):
+    return np.dot(x - centre, x - centre)
+
+
+def overwrites(x):
+    x[:] -= 1
+    return x @ x
+
+
+def catches(x):
+    try:
+        return bowl(x)
+    except TypeError:
+        return 1e10
+
+
+def recorded(fun, seen):
+    def record(x):
+        seen.append(x.copy())
+        return fun(x)
+
+    return record
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        bowl,
+        rosen,
+        overwrites,
+        catches,
+        lambda x: math.exp(x[0] - 1) - x[0] + (x[1] - 1) ** 2,
+        lambda x: ((x - 1) ** 2).sum() if x[0] < 5 else np.inf,
+        lambda x: np.array([bowl(x)]),
+    ],
+)
+def test_solved_in_float64(fun):
+    x0 = X0.copy()
+    result = minimize(fun, x0)
+    assert result.success is True and result.route == "differences"
+    assert "finite differences" in result.message
+    assert type(result.x) is np.ndarray and result.x.dtype == result.hess_inv.dtype == np.float64
+    assert_allclose(result.x, 1, atol=1e-4)
+    assert_array_equal(x0, X0)
+
+
+@pytest.mark.parametrize("jac", [rosen_der, True])
+def test_own_gradient(jac):
+    seen = []
+    fun = (lambda x: (rosen(x), rosen_der(x))) if jac is True else rosen
+    result = minimize(recorded(fun, seen), X0, jac=jac, tol=1e-11)
+    assert result.route == "host jac" and result.nfev == result.njev == len(seen)
+    assert_allclose(result.x, 1, rtol=1e-11)
+    assert_array_equal(result.jac, rosen_der(result.x))
+
+
+@pytest.mark.parametrize("jac", [None, "2-point", "3-point", "cs"])
+@pytest.mark.parametrize("bounds", [BOX, [(0.3, 0.3), (-1, 1)], [(0.3, 0.3 + 1e-10), (0.2, 1)]])
+def test_differences_keep_to_the_bounds(jac, bounds):
+    seen = []
+    result = minimize(recorded(rosen, seen), X0, jac=jac, bounds=bounds)
+    exact = scipy.optimize.minimize(rosen, X0, jac=rosen_der, bounds=bounds, tol=1e-14)
+    lower, upper = np.transpose(bounds)
+    assert np.all((lower <= np.real(seen)) & (np.real(seen) <= upper))
+    assert result.success and result.njev < result.nfev == len(seen)
+    assert_allclose(result.x, exact.x, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("jac", "options"),
+    [
+        (None, {"eps": 1e-7}),
+        (None, {"eps": np.array([1e-7, 1e-6])}),
+        ("2-point", {"finite_diff_rel_step": 1e-7}),
+    ],
+)
+def test_steps_are_scipys(jac, options):
+    ours, theirs = [], []
+    for solve, seen in [(minimize, ours), (scipy.optimize.minimize, theirs)]:
+        solve(recorded(lambda x: (x**2).sum(), seen), X0, jac=jac, options=options)
+    assert_array_equal(ours[:3], theirs[:3])
+
+
+def test_workers():
+    batches = []
+
+    def workers(function, points):
+        batches.append(list(points))
+        return map(pickle.loads(pickle.dumps(function)), batches[-1])
+
+    result = minimize(rosen, X0, options={"workers": workers})
+    assert sum(map(len, batches)) == result.nfev - result.njev
+    assert_array_equal(result.x, minimize(rosen, X0).x)
+
+
+@pytest.mark.parametrize("maxfun", [3, 10, 16, 50])
+def test_maxfun_counts_every_call(maxfun):
+    seen = []
+    result = minimize(recorded(rosen, seen), X0, bounds=BOX, options={"maxfun": maxfun})
+    assert result.status == 1 and maxfun - 3 < result.nfev == len(seen) <= maxfun
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: 1e8 + rosen(x),
+        lambda x: 1e8 * rosen(x),
+        lambda x: float(np.float32(1 + rosen(x))),
+        lambda x: 1 + jnp.asarray(rosen(x)),
+        lambda x: round(rosen(x), 6),
+        lambda x: float(1e9 * (x[0] - x[1]) ** 2 + (x[0] + x[1] - 2) ** 2),
+    ],
+    ids=["offset", "steep", "hidden float32", "jax float32", "rounded", "valley"],
+)
+def test_steps_adapt_where_the_default_misleads(fun):
+    result = minimize(fun, X0)
+    assert result.success
+    assert_allclose(result.x, 1, atol=0.01)
+
+
+@pytest.mark.parametrize("noise", [1e-9, 1e-6, 0.1])
+def test_noise_gives_no_false_success(noise):
+    rng = np.random.default_rng(0)
+    result = minimize(lambda x: rosen(x) + noise * rng.normal(), X0)
+    assert not result.success or rosen(result.x) < min(100 * noise, 1e-3)
+
+
+@pytest.mark.parametrize("kind", [ZeroDivisionError, KeyboardInterrupt, StopIteration])
+def test_an_exception_arrives_as_itself(kind):
+    error, seen = kind(), []
+
+    def fun(x):
+        seen.append(np.array(x))
+        if len(seen) == 8:
+            raise error
+        return rosen(x)
+
+    with pytest.raises(kind) as caught:
+        minimize(fun, X0)
+    assert caught.value is error and len(seen) == 8
+
+
+def test_the_objective_runs_as_the_caller_would_run_it():
+    def outer(x):
+        assert threading.current_thread() is caller and jnp.zeros(1).dtype == jnp.float32
+        return bowl(minimize(bowl, X0, (x,), jac=lambda y, c: 2 * (y - c)).x)
+
+    caller = threading.current_thread()
+    assert_allclose(minimize(outer, X0).x, 1, atol=1e-4)
+
+
+def test_new_functions_neither_compile_nor_stay_alive(caplog):
+    minimize(bowl, X0)
+    with jax.log_compiles():
+        for centre in range(3):
+            fun = lambda x, c=centre: bowl(x, c) + math.cosh(x[0] - c)  # noqa: E731
+            assert_allclose(minimize(fun, X0 + centre).x, centre, atol=1e-4)
+    assert "Compiling" not in caplog.text
+    alive, fun = weakref.ref(fun), None
+    gc.collect()
+    assert alive() is None
+
+
+def test_callback_and_return_all():
+    seen = []
+    result = minimize(rosen, X0, callback=seen.append, options={"return_all": True})
+    assert len(seen) == result.nit
+    assert_array_equal(result.allvecs, [X0, *seen])
+
+    def stop(intermediate_result):
+        assert isinstance(intermediate_result, scipy.optimize.OptimizeResult)
+        raise StopIteration
+
+    result = minimize(rosen, X0, callback=stop)
+    assert (result.status, result.nit) == (99, 1)
+
+
+def test_the_inverse_hessian_is_an_operator_in_float64():
+    H = minimize(rosen, X0, bounds=[(-5, 5)]).hess_inv
+    assert H.todense().dtype == np.float64
+    assert_allclose(H @ X0, np.asarray(H) @ X0, rtol=1e-12)
+
+
+def test_the_trace_option():
+    seen = []
+    result = minimize(recorded(lambda x: (x**2).sum(), seen), X0, options={"trace": False})
+    assert result.route == "differences" and result.nfev == len(seen)
+    with pytest.raises(TypeError, match="NumPy"):
+        minimize(bowl, X0, options={"trace": True})
+    with pytest.raises(TypeError, match="NumPy"):
+        jaxqn.minimize(bowl, X0)
+
+
+def test_only_the_automatic_gradient_is_nan():
+    def fun(x):
+        return jnp.sum((x - jnp.array([3.0, 4.0])) ** 2) + 2 * jnp.linalg.norm(x)
+
+    result = minimize(fun, jnp.zeros(2))
+    assert result.success and result.route == "differences" and isinstance(result.x, jax.Array)
+    assert_allclose(result.x, [2.4, 3.2], atol=1e-2)
+    stuck = jaxqn.minimize(fun, jnp.zeros(2), gtol=1e-5)
+    assert np.isfinite(stuck.fun) and "the gradient is the cause" in stuck.message
+
+
+def test_under_jit_and_vmap():
+    def fun(x, centre, offset):
+        return offset + bowl(x, centre)
+
+    def fit(centre, offset):
+        return minimize(fun, jnp.zeros(2), (centre, offset.astype(int)))
+
+    result = jax.jit(jax.vmap(fit))(np.array([1.0, 2.0, 2.0]), np.array([0, 0, 2e9]))
+    assert result.route == "differences" and result.success[:2].all()
+    assert_allclose(
+        result.x[result.success], np.array([[1, 1], [2, 2], [2, 2]])[result.success], 0.01
+    )
+    with pytest.raises(TypeError, match="no derivative"):
+        jax.grad(lambda centre: minimize(bowl, X0, (centre,)).x[0])(1.0)
+    with pytest.raises(TypeError, match="pass that value in args"):
+        jax.vmap(lambda centre: minimize(lambda x: bowl(x, centre), X0).x)(np.ones(2))
+
+
+@pytest.mark.parametrize(
+    ("name", "call"),
+    [
+        ("scalar", {"fun": np.exp}),
+        ("jac=True", {"fun": lambda x: (rosen(x), rosen_der(x))}),
+        ("2 entries", {"jac": lambda x: np.ones(3)}),
+        ("workers", {"options": {"workers": 0}}),
+        ("trace", {"options": {"trace": "no"}}),
+        ("lower <= upper", {"bounds": [(1, 0)]}),
+    ],
+)
+def test_refusals_name_their_cause(name, call):
+    with pytest.raises(ValueError, match=name):
+        minimize(**{"fun": rosen, "x0": X0, **call})
