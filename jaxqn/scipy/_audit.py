@@ -14,7 +14,7 @@ from jaxqn._minimise.stopping import ROUGHEST
 from jaxqn.scipy._differences import CENTRAL, Differences, Parabolas, Values
 
 # A step must change f by this many times its noise.
-CLEARANCE = 100
+CLEARANCE = 1000
 # One that does not grows by this factor, up to this share of max(1, |x|).
 WIDENING, WIDEST = 8, 0.5
 # A minimum within this share of a step of x is as near as such steps can place it.

@@ -93,6 +93,9 @@ class HostSolve:
             if status not in _DOUBTFUL or not differences.free.any():
                 return status
             x, value, grad = self._solver.best()
+            if status == Status.PRECISION_LIMIT:
+                # The claim is that no slope is left to follow.
+                grad = np.zeros_like(grad)
             found = audit(
                 differences, self._values, self._f.precision, x, value, grad,
                 gtol=self._gtol, fall=self._first_value - value,

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,6 +19,9 @@ from jaxqn.scipy._watch import Watcher
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+# The keywords that SciPy always gives to a custom method.
+_FROM_SCIPY = {"args", "jac", "hess", "hessp", "bounds", "constraints", "callback"}
+
 
 def _also_a_custom_method(function: F) -> F:
     """Let SciPy call `function` as its `method`, which gets each option as a keyword."""
@@ -25,9 +29,14 @@ def _also_a_custom_method(function: F) -> F:
 
     @functools.wraps(function)
     def method(*args: Any, **keywords: Any) -> Any:
+        by_scipy = keywords.keys() >= _FROM_SCIPY and "options" not in keywords
         if options := {name: keywords.pop(name) for name in list(keywords) if name not in names}:
             keywords["options"] = {**(keywords.get("options") or {}), **options}
-        return function(*args, **keywords)
+        result = function(*args, **keywords)
+        if by_scipy and not has_tracer(result):
+            # SciPy's tools hash the entries of x, and write to it.
+            return jax.tree.map(lambda v: np.array(v)[()] if isinstance(v, Array) else v, result)
+        return result
 
     # `shgo` takes any method for a string, and under this name passes it the bounds.
     vars(method)["lower"] = lambda: "_custom"
@@ -51,48 +60,49 @@ def minimize(
 ) -> OptimizeResult:
     """Minimise `fun(x, *args)`, called as in `scipy.optimize` or `jax.scipy.optimize`.
 
-    JAX first tries to trace `fun`, for a solve that is compiled whole and works under `jit`, `vmap`
-    and `grad`. A function that it cannot trace, such as one written with NumPy, is called on the
-    host instead. `result.route` says which way was taken. What it cannot honour is an error.
+        JAX first tries to trace `fun`, for a solve that is compiled whole and works under `jit`, `vmap`
+        and `grad`. A function that it cannot trace, such as one written with NumPy, is called on the
+        host instead. `result.route` says which way was taken. What it cannot honour is an error.
 
-    It also serves as the `method` of `scipy.optimize.minimize` and of SciPy's global optimisers.
+        It also serves as the `method` of `scipy.optimize.minimize` and of SciPy's global optimisers.
 
-    ```python
+        ```python
+        import jax
     import jax.numpy as jnp
-    from jaxqn.scipy import minimize
+        from jaxqn.scipy import minimize
 
-    def f(x, target):
-        return jnp.sum((x - target) ** 2)
+        def f(x, target):
+            return jnp.sum((x - target) ** 2)
 
-    result = minimize(f, [0, 0], args=(2.0,), bounds=[(None, 1.5), (0, None)], tol=1e-6)
-    assert result.success and jnp.allclose(result["x"], jnp.array([1.5, 2.0]))
-    ```
+        result = minimize(f, [0, 0], args=(2.0,), bounds=[(None, 1.5), (0, None)], tol=1e-6)
+        assert result.success and jnp.allclose(result["x"], jnp.array([1.5, 2.0]))
+        ```
 
-    Args:
-        fun: Returns a real scalar.
-        x0: A vector, or a number, which becomes a vector of one entry.
-        args: A tuple of extra arguments; anything else is the one extra argument. They reach
-            `fun` and `jac` untouched.
-        method: `"BFGS"`, `"L-BFGS-B"` or JAX's `"l-bfgs-experimental-do-not-rely-on-this"`, in
-            any letter case. Left out, it is L-BFGS-B if there are bounds and BFGS if not.
-        jac: `jac(x, *args)`, or True if `fun` returns `(value, grad)`. None, False, `"2-point"`,
-            `"3-point"` and `"cs"` mean automatic differentiation if `fun` is traced, and
-            otherwise finite differences.
-        hess: Refused.
-        hessp: Refused.
-        bounds: A `(min, max)` pair for each unknown, with None for an open side, or an object
-            with `lb` and `ub`, such as `scipy.optimize.Bounds`. Every method honours them.
-        constraints: Refused, unless empty.
-        tol: The default of `gtol` and, for L-BFGS-B, of `ftol`.
-        callback: Ordinary Python, run after each iteration with a NumPy copy of x or, if its
-            only parameter is called `intermediate_result`, with an object that has `x` and
-            `fun`. Raising `StopIteration` ends the solve with status 99. Not under `vmap`.
-        options: For every method, `gtol`, `maxiter`, `disp` and `return_all`. For BFGS, also
-            `norm`, `xrtol`, `c1`, `c2`, `hess_inv0` and `line_search_maxiter`. For L-BFGS-B,
-            `ftol`, `maxcor`, `maxfun`, `maxls` and `iprint`. JAX's L-BFGS has `norm` and
-            `maxgrad` in place of `iprint`. Without `jac`, any of `eps`, `finite_diff_rel_step` and
-            `workers` asks for finite differences. `trace=False` goes straight to the host, and
-            `trace=True` makes it an error to need it.
+        Args:
+            fun: Returns a real scalar.
+            x0: A vector, or a number, which becomes a vector of one entry.
+            args: A tuple of extra arguments; anything else is the one extra argument. They reach
+                `fun` and `jac` untouched.
+            method: `"BFGS"`, `"L-BFGS-B"` or JAX's `"l-bfgs-experimental-do-not-rely-on-this"`, in
+                any letter case. Left out, it is L-BFGS-B if there are bounds and BFGS if not.
+            jac: `jac(x, *args)`, or True if `fun` returns `(value, grad)`. None, False, `"2-point"`,
+                `"3-point"` and `"cs"` mean automatic differentiation if `fun` is traced, and
+                otherwise finite differences.
+            hess: Refused.
+            hessp: Refused.
+            bounds: A `(min, max)` pair for each unknown, with None for an open side, or an object
+                with `lb` and `ub`, such as `scipy.optimize.Bounds`. Every method honours them.
+            constraints: Refused, unless empty.
+            tol: The default of `gtol` and, for L-BFGS-B, of `ftol`.
+            callback: Ordinary Python, run after each iteration with a NumPy copy of x or, if its
+                only parameter is called `intermediate_result`, with an object that has `x` and
+                `fun`. Raising `StopIteration` ends the solve with status 99. Not under `vmap`.
+            options: For every method, `gtol`, `maxiter`, `disp` and `return_all`. For BFGS, also
+                `norm`, `xrtol`, `c1`, `c2`, `hess_inv0` and `line_search_maxiter`. For L-BFGS-B,
+                `ftol`, `maxcor`, `maxfun`, `maxls` and `iprint`. JAX's L-BFGS has `norm` and
+                `maxgrad` in place of `iprint`. Without `jac`, any of `eps`, `finite_diff_rel_step` and
+                `workers` asks for finite differences. `trace=False` goes straight to the host, and
+                `trace=True` makes it an error to need it.
     """
     _refuse_unsupported(hess, hessp, constraints)
     x0 = _as_vector(x0)

@@ -67,10 +67,15 @@ class Objective:
         return value, jnp.atleast_1d(jnp.asarray(grad))
 
 
+def _in_turn(function: Callable[[Any], Any], points: Iterable[Any]) -> list[Any]:
+    # `map` would take a StopIteration from the function for the end of the points.
+    return [function(point) for point in points]
+
+
 class HostObjective:
     """Calls an objective with NumPy arrays of its own, checks what it returns, and counts."""
 
-    def __init__(self, objective: Objective, mapper: Map = map) -> None:
+    def __init__(self, objective: Objective, mapper: Map = _in_turn) -> None:
         self._objective, self._map = objective, mapper
         self._fun = functools.partial(_call, objective.fun, objective.args)
         self.nfev = 0
@@ -119,7 +124,7 @@ def as_map(workers: Any) -> Iterator[Map]:
     if callable(workers):
         yield workers
     elif workers is None or workers == 1:
-        yield map
+        yield _in_turn
     elif isinstance(workers, numbers.Integral) and (int(workers) > 1 or workers == -1):
         # A fork of a process that runs JAX's threads can deadlock.
         with multiprocessing.get_context("spawn").Pool(
