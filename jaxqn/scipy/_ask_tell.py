@@ -14,7 +14,6 @@ from jax import Array
 
 from jaxqn._api.minimize import _checked, _task
 from jaxqn._api.options import as_scalar
-from jaxqn._base.protocol import Point
 from jaxqn._base.status import Status
 from jaxqn._boundary.layout import as_start
 from jaxqn._minimise.driver import Minimiser
@@ -30,49 +29,45 @@ class AskTell:
         with jax.enable_x64(True):
             task = _task(lambda x: (x[0], x), as_start(x0), (), method, _checked(method, options))
             self._minimiser = jax.device_put(task.algorithm)
-            self._keep(_start(self._minimiser, x0, np.int32(nit)))
+            self._turn = _start(self._minimiser, x0, np.int32(nit))
 
     @property
     def status(self) -> Status:
-        return Status(int(self._it.status))
+        return Status(int(self._turn.it.status))
 
     @property
     def nit(self) -> int:
-        return int(self._it.nit)
+        return int(self._turn.it.nit)
 
     @property
     def njev(self) -> int:
         """The evaluations that it has been told."""
-        return int(self._it.nfev)
+        return int(self._turn.it.nfev)
 
     def best(self) -> tuple[np.ndarray, float, np.ndarray]:
         """The iterate, with its value and gradient."""
-        x, value, grad, *_ = self._it.point
+        x, value, grad, *_ = self._turn.it.point
         return np.array(x), float(value), np.array(grad)
 
     def hess_inv(self) -> Any:
         """The inverse Hessian, with NumPy arrays."""
         with jax.enable_x64(True):
-            return jax.tree.map(np.array, self._it.learnt().curvature.hess_inv())
+            return jax.tree.map(np.array, self._turn.it.learnt().curvature.hess_inv())
 
     def ask(self) -> np.ndarray:
         """The point to evaluate next."""
-        return np.asarray(self._next)
+        return np.asarray(self._turn.next)
 
     def tell(self, value: float, grad: np.ndarray, remaining: float) -> None:
         """Take in the evaluation at that point, after which `remaining` more are allowed."""
         maxfev = as_scalar("maxfun", self.njev + 1 + remaining, np.int32)
         with jax.enable_x64(True):
-            point = self._it.point._replace(x=self._next, fun=np.float64(value), grad=grad)
-            self._keep(_tell(self._minimiser, self._it, point, maxfev))
+            self._turn = _tell(self._minimiser, self._turn, np.float64(value), grad, maxfev)
 
     def restart(self) -> None:
         """Evaluate the iterate afresh, and go on with the same model and counts."""
         with jax.enable_x64(True):
-            self._keep(_restart(self._minimiser, self._it))
-
-    def _keep(self, turn: "_Turn") -> None:
-        self._it, self._next = turn
+            self._turn = _restart(self._minimiser, self._turn.it)
 
 
 class _Turn(NamedTuple):
@@ -104,8 +99,8 @@ def _restart(minimiser: Minimiser, it: Iterate) -> _Turn:
 
 
 @jax.jit
-def _tell(minimiser: Minimiser, it: Iterate, point: Point, maxfev: Array) -> _Turn:
-    problem = minimiser.problem
+def _tell(minimiser: Minimiser, turn: _Turn, value: Array, grad: Array, maxfev: Array) -> _Turn:
+    point, problem = turn.it.point._replace(x=turn.next, fun=value, grad=grad), minimiser.problem
     problem = dataclasses.replace(problem, limits=problem.limits._replace(maxfev=maxfev))
-    told = _SingleTurn(**vars(minimiser) | {"evaluate": lambda _: point, "problem": problem})
-    return _asking(minimiser, told.advance(it, None))
+    told = dataclasses.replace(minimiser, evaluate=lambda _: point, problem=problem)
+    return _asking(minimiser, _SingleTurn(**vars(told)).advance(turn.it, None))

@@ -60,49 +60,48 @@ def minimize(
 ) -> OptimizeResult:
     """Minimise `fun(x, *args)`, called as in `scipy.optimize` or `jax.scipy.optimize`.
 
-        JAX first tries to trace `fun`, for a solve that is compiled whole and works under `jit`, `vmap`
-        and `grad`. A function that it cannot trace, such as one written with NumPy, is called on the
-        host instead. `result.route` says which way was taken. What it cannot honour is an error.
+    JAX first tries to trace `fun`, for a solve that is compiled whole and works under `jit`, `vmap`
+    and `grad`. A function that it cannot trace, such as one written with NumPy, is called on the
+    host instead. `result.route` says which way was taken. What it cannot honour is an error.
 
-        It also serves as the `method` of `scipy.optimize.minimize` and of SciPy's global optimisers.
+    It also serves as the `method` of `scipy.optimize.minimize` and of SciPy's global optimisers.
 
-        ```python
-        import jax
+    ```python
     import jax.numpy as jnp
-        from jaxqn.scipy import minimize
+    from jaxqn.scipy import minimize
 
-        def f(x, target):
-            return jnp.sum((x - target) ** 2)
+    def f(x, target):
+        return jnp.sum((x - target) ** 2)
 
-        result = minimize(f, [0, 0], args=(2.0,), bounds=[(None, 1.5), (0, None)], tol=1e-6)
-        assert result.success and jnp.allclose(result["x"], jnp.array([1.5, 2.0]))
-        ```
+    result = minimize(f, [0, 0], args=(2.0,), bounds=[(None, 1.5), (0, None)], tol=1e-6)
+    assert result.success and jnp.allclose(result["x"], jnp.array([1.5, 2.0]))
+    ```
 
-        Args:
-            fun: Returns a real scalar.
-            x0: A vector, or a number, which becomes a vector of one entry.
-            args: A tuple of extra arguments; anything else is the one extra argument. They reach
-                `fun` and `jac` untouched.
-            method: `"BFGS"`, `"L-BFGS-B"` or JAX's `"l-bfgs-experimental-do-not-rely-on-this"`, in
-                any letter case. Left out, it is L-BFGS-B if there are bounds and BFGS if not.
-            jac: `jac(x, *args)`, or True if `fun` returns `(value, grad)`. None, False, `"2-point"`,
-                `"3-point"` and `"cs"` mean automatic differentiation if `fun` is traced, and
-                otherwise finite differences.
-            hess: Refused.
-            hessp: Refused.
-            bounds: A `(min, max)` pair for each unknown, with None for an open side, or an object
-                with `lb` and `ub`, such as `scipy.optimize.Bounds`. Every method honours them.
-            constraints: Refused, unless empty.
-            tol: The default of `gtol` and, for L-BFGS-B, of `ftol`.
-            callback: Ordinary Python, run after each iteration with a NumPy copy of x or, if its
-                only parameter is called `intermediate_result`, with an object that has `x` and
-                `fun`. Raising `StopIteration` ends the solve with status 99. Not under `vmap`.
-            options: For every method, `gtol`, `maxiter`, `disp` and `return_all`. For BFGS, also
-                `norm`, `xrtol`, `c1`, `c2`, `hess_inv0` and `line_search_maxiter`. For L-BFGS-B,
-                `ftol`, `maxcor`, `maxfun`, `maxls` and `iprint`. JAX's L-BFGS has `norm` and
-                `maxgrad` in place of `iprint`. Without `jac`, any of `eps`, `finite_diff_rel_step` and
-                `workers` asks for finite differences. `trace=False` goes straight to the host, and
-                `trace=True` makes it an error to need it.
+    Args:
+        fun: Returns a real scalar.
+        x0: A vector, or a number, which becomes a vector of one entry.
+        args: A tuple of extra arguments; anything else is the one extra argument. They reach
+            `fun` and `jac` untouched.
+        method: `"BFGS"`, `"L-BFGS-B"` or JAX's `"l-bfgs-experimental-do-not-rely-on-this"`, in
+            any letter case. Left out, it is L-BFGS-B if there are bounds and BFGS if not.
+        jac: `jac(x, *args)`, or True if `fun` returns `(value, grad)`. None, False, `"2-point"`,
+            `"3-point"` and `"cs"` mean automatic differentiation if `fun` is traced, and
+            otherwise finite differences.
+        hess: Refused.
+        hessp: Refused.
+        bounds: A `(min, max)` pair for each unknown, with None for an open side, or an object
+            with `lb` and `ub`, such as `scipy.optimize.Bounds`. Every method honours them.
+        constraints: Refused, unless empty.
+        tol: The default of `gtol` and, for L-BFGS-B, of `ftol`.
+        callback: Ordinary Python, run after each iteration with a NumPy copy of x or, if its
+            only parameter is called `intermediate_result`, with an object that has `x` and
+            `fun`. Raising `StopIteration` ends the solve with status 99. Not under `vmap`.
+        options: For every method, `gtol`, `maxiter`, `disp` and `return_all`. For BFGS, also
+            `norm`, `xrtol`, `c1`, `c2`, `hess_inv0` and `line_search_maxiter`. For L-BFGS-B,
+            `ftol`, `maxcor`, `maxfun`, `maxls` and `iprint`. JAX's L-BFGS has `norm` and
+            `maxgrad` in place of `iprint`. Without `jac`, any of `eps`, `finite_diff_rel_step` and
+            `workers` asks for finite differences. `trace=False` goes straight to the host, and
+            `trace=True` makes it an error to need it.
     """
     _refuse_unsupported(hess, hessp, constraints)
     x0 = _as_vector(x0)

@@ -149,7 +149,7 @@ class OptimizeResult(scipy.optimize.OptimizeResult):
             return dict.__getitem__(self, "message")
         rough = {Status.LINE_SEARCH_FAILED: _ROUGH} if self.route == DIFFERENCES else {}
         text = explain(self._reason, _MESSAGES | rough)
-        return text if np.ndim(self._reason) else text + _ROUTES.get(self.route or "", "")
+        return text if np.asarray(self._reason).ndim else text + _ROUTES.get(self.route or "", "")
 
     def keys(self) -> list[str]:
         """The names that can be read by key. `message` is one only where it can be read."""
@@ -189,7 +189,10 @@ class OptimizeResult(scipy.optimize.OptimizeResult):
         return dict.__getitem__(self, key)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        (vars(self) if name in self._attributes else self)[name] = value
+        if name in self._attributes:
+            object.__setattr__(self, name, value)
+        else:
+            self[name] = value
 
     def __dir__(self) -> list[str]:
         return list({*object.__dir__(self), *dict.keys(self)})
