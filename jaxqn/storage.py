@@ -21,6 +21,7 @@ assert state.x == 1.0
 ```
 """
 
+import json
 from collections.abc import Callable
 from typing import Any
 
@@ -32,12 +33,14 @@ from jaxqn._api.state import FORMAT, QNState, check_labels
 from jaxqn._storage import export, flax, format_1
 from jaxqn.optax import OptimizerState
 from jaxqn.optax import _format_1 as optax_format_1
+from jaxqn.scipy._result import InverseHessianOperator, OptimizeResult
 
 __all__ = ["template", "upgrade"]
 
 format_1.restore_module_names()
 flax.register(QNState, Result, Fit, History)
-export.register()
+export.register(InverseHessianOperator)
+export.register_node(OptimizeResult, lambda route: json.dumps(route).encode(), json.loads)
 
 
 def template(like: Any, version: int = FORMAT) -> Any:

@@ -1,6 +1,7 @@
 """Let `jax.export` serialise a function that takes or returns a state or a result."""
 
 import json
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,20 +13,20 @@ from jaxqn._boundary.layout import Split
 from jaxqn._models.limited import LimitedInverseHessian
 
 
-def register() -> None:
+def register(*others: type) -> None:
     """The names and the encoding are stored in exported programs, so they cannot change."""
-    for cls in (QNState, Result, Fit, History, LimitedInverseHessian):
-        jax.export.register_pytree_node_serialization(
-            cls,
-            serialized_name=f"jaxqn.{cls.__name__}",
-            serialize_auxdata=lambda _: b"",
-            deserialize_auxdata=lambda _, cls=cls: (cls,),
-        )
+    for cls in (QNState, Result, Fit, History, LimitedInverseHessian, *others):
+        register_node(cls, lambda _: b"", lambda _, cls=cls: (cls,))
+    register_node(Split, _dump_split, _load_split)
+
+
+def register_node(cls: type, dump: Callable[[Any], bytes], load: Callable[..., Any]) -> None:
+    """Register a pytree class, with the encoding of its static part."""
     jax.export.register_pytree_node_serialization(
-        Split,
-        serialized_name="jaxqn.Split",
-        serialize_auxdata=_dump_split,
-        deserialize_auxdata=_load_split,
+        cls,
+        serialized_name=f"jaxqn.{cls.__name__}",
+        serialize_auxdata=dump,
+        deserialize_auxdata=load,
     )
 
 

@@ -28,7 +28,7 @@ def known_sharding(v: Any) -> NamedSharding | None:
 
 def zeros(like: jax.ShapeDtypeStruct) -> Array:
     """An array of this shape, dtype and sharding."""
-    dtype = jax.dtypes.canonicalize_dtype(like.dtype, allow_extended_dtype=True)
+    dtype: Any = jax.dtypes.canonicalize_dtype(like.dtype, allow_extended_dtype=True)
     sharding = like.sharding
     if isinstance(sharding, NamedSharding) and not known_sharding(like):
         # An abstract mesh has no devices, unless it is that of `jax.set_mesh`.

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
 from jaxqn._api.options import as_search
+from jaxqn._base import control
 from jaxqn._base.arrays import divide, dot, epsilon, filled_like, largest, norm, select
 from jaxqn._base.blocks import where
 from jaxqn._base.protocol import Point
@@ -151,7 +152,7 @@ def _own_search(
 
     no = jnp.bool_(False)
     start = _Progress(line, line.alpha, here, jnp.int32(0), ~(line.slope < 0), no, no)
-    end = lax.while_loop(lambda progress: ~progress.done, turn, start)
+    end = control.while_loop(lambda progress: ~progress.done, turn, start, like=start)
 
     decrease = here.fun - end.point.fun
     state = SearchState(

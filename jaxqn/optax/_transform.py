@@ -9,6 +9,7 @@ import optax
 from jax import Array
 
 from jaxqn._api.options import check_dense_size
+from jaxqn._base.control import varying, varying_axes
 from jaxqn._base.pytree import as_dict
 from jaxqn._models.base import Model
 from jaxqn._search.line import LineSearch
@@ -54,7 +55,7 @@ def transformation(
         curvature = jax.tree.map(jnp.copy, as_dict(model.init(view.x, None)))
         step = _lookback.blank(view.x) if linesearch is None else _searching.blank(linesearch, view)
         state = _vectors.stored(OptimizerState(count, fresh, curvature, step))
-        return _placement.on_mesh_of(view.leaves, state)
+        return _placement.on_mesh_of(view.leaves, varying(state, varying_axes(view.leaves)))
 
     def update(
         updates: Any,

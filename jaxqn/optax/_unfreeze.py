@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxqn._base import control
 from jaxqn._base.protocol import Point
 from jaxqn._minimise import probes, stopping
 from jaxqn._minimise.probes import Site
@@ -35,4 +36,4 @@ def measure(loss: Loss, here: Point, site: Site, now: Array) -> Measurement:
     first = Measurement(
         probes.softest(site, energy), site.grad != 0, jnp.bool_(False), jnp.int32(0)
     )
-    return lax.while_loop(unfinished, probe, first)
+    return control.while_loop(unfinished, probe, first, like=here)

@@ -193,6 +193,23 @@ def test_a_fit_a_root_and_errors_on_each_shard(n):
     np.testing.assert_allclose(on_each_shard(solve)(a), [a, a, a])
 
 
+def test_a_training_loop_on_each_shard():
+    optimizer = jaxqn.optax.lbfgs(memory_size=3)
+
+    def train(a):
+        def step(run, _):
+            x, state = run
+            updates, state = optimizer.update(
+                jax.grad(quartic)(x, a), state, x, value_fn=lambda x: quartic(x, a)
+            )
+            return (x + updates, state), None
+
+        return jax.lax.scan(step, (0 * a, optimizer.init(0 * a)), length=30)[0][0]
+
+    a = np.linspace(-2, 3, 6)
+    assert_stationary(on_each_shard(train)(a), a)
+
+
 def test_shards_that_share_a_problem():
     def solve(a):
         def f(x):

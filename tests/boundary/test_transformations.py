@@ -82,6 +82,14 @@ def test_export_of_a_whole_result_for_any_batch_size():
     np.testing.assert_allclose(result.x["u"], [np.arange(5), -np.arange(5)], atol=1e-8)
 
 
+def test_export_of_scipys_result():
+    solve = jax.jit(lambda x: jaxqn.scipy.minimize(rosenbrock, x, method="L-BFGS-B"))
+    stored = jax.export.export(solve)(jnp.zeros(2)).serialize()
+    result = jax.export.deserialize(stored).call(jnp.zeros(2))
+    assert result.success and result.route == "autodiff" and result.hess_inv.shape == (2, 2)
+    np.testing.assert_allclose(result.x, 1, atol=1e-4)
+
+
 def test_export_names_a_container_that_it_cannot_serialise():
     solve = jax.jit(lambda: jaxqn.bfgs(lambda x: x["a"] ** 2, OrderedDict(a=1.0)))
     with pytest.raises(TypeError, match=r"OrderedDict. Return the fields"):
