@@ -21,7 +21,6 @@ assert state.x == 1.0
 ```
 """
 
-import json
 from collections.abc import Callable
 from typing import Any
 
@@ -39,8 +38,7 @@ __all__ = ["template", "upgrade"]
 
 format_1.restore_module_names()
 flax.register(QNState, Result, Fit, History)
-export.register(InverseHessianOperator)
-export.register_node(OptimizeResult, lambda route: json.dumps(route).encode(), json.loads)
+export.register(OptimizeResult, InverseHessianOperator)
 
 
 def template(like: Any, version: int = FORMAT) -> Any:

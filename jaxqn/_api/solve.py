@@ -18,7 +18,7 @@ from jaxqn._base.loop import Row, Watchers, run
 from jaxqn._base.protocol import Algorithm, Iterate, Learnt, Point
 from jaxqn._base.pytree import as_dict
 from jaxqn._base.status import Status
-from jaxqn._boundary import effects
+from jaxqn._boundary import effects, shards
 from jaxqn._boundary.implicit import point_tangent
 from jaxqn._boundary.jaxpr.cache import Cached
 from jaxqn._boundary.jaxpr.capture import capture
@@ -46,7 +46,7 @@ class Task:
         """Run to the end. Also returns the flat residual of a fit, or None."""
         layout = Layout.of(self.x)
         state, rows, residual = _solve(
-            layout, self.algorithm, self._watchers(), layout.unknowns(self.x), self._earlier()
+            layout, self.algorithm, self._watchers(), self._unknowns(), self._earlier()
         )
         history = None
         if rows is not None:
@@ -56,7 +56,7 @@ class Task:
     def init(self) -> QNState:
         """Evaluate the start."""
         layout = Layout.of(self.x)
-        state = _init(layout, self.algorithm, layout.unknowns(self.x), self._earlier())
+        state = _init(layout, self.algorithm, self._unknowns(), self._earlier())
         return self._dressed(state)
 
     def step(self, state: QNState) -> QNState:
@@ -66,6 +66,10 @@ class Task:
         x, grad = (Split.of(layout.unknowns(tree)) for tree in (state._x, state._grad))
         bare = dataclasses.replace(state, _x=x, _grad=grad)
         return self._dressed(_step(layout, self.algorithm, self._watchers(), bare))
+
+    def _unknowns(self) -> list[Any]:
+        options = [value for name, value in self.options.items() if name != "state"]
+        return shards.if_shared(Layout.of(self.x).unknowns(self.x), self.algorithm, options)
 
     def _dressed(self, bare: QNState) -> QNState:
         """The state with the user's pytrees, whose other leaves never enter compiled code."""
@@ -114,7 +118,8 @@ class Task:
             answer = callback(self._dressed(_bare_state(Layout.of(self.x), it)))
             if answer is not None and jnp.ndim(answer) != 0:
                 raise TypeError("callback must return None or one boolean. Use jnp.any or jnp.all.")
-            return jnp.asarray(False if answer is None else answer, bool)
+            stop = jnp.asarray(False if answer is None else answer, bool)
+            return shards.on_any_device(stop, self.algorithm)
 
         if not callable(callback):
             raise TypeError(f"callback must be a function of the state, not {callback!r:.80}.")

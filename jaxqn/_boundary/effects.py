@@ -12,7 +12,7 @@ from jaxqn._base.protocol import Algorithm
 from jaxqn._boundary.batching import with_batching_rule
 from jaxqn._boundary.jaxpr.cache import jit_of_leaves
 from jaxqn._boundary.jaxpr.capture import programs
-from jaxqn._boundary.jaxpr.reading import has_refs, holds, named_axes
+from jaxqn._boundary.jaxpr.reading import has_checks, has_refs, named_axes
 
 
 def scheduled(solve: Callable[..., Any], *args: Any) -> Any:
@@ -25,7 +25,7 @@ def scheduled(solve: Callable[..., Any], *args: Any) -> Any:
             "solved apart. For a shared x, solve one problem whose function maps over the data."
         )
     schedule = (lambda solve: solve) if any(map(has_refs, functions)) else with_batching_rule
-    if not any(holds(f, "check") for f in functions):
+    if not any(map(has_checks, functions)):
         return schedule(solve)(*leaves)
     error, out = schedule(checkify.checkify(solve))(*leaves)
     checkify.check_error(error)

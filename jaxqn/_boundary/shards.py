@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._base.control import varying, varying_axes
-from jaxqn._base.protocol import Point
-from jaxqn._boundary.jaxpr.capture import Captured, capture
+from jaxqn._base.protocol import Algorithm, Point
+from jaxqn._boundary.jaxpr.cache import is_traced
+from jaxqn._boundary.jaxpr.capture import Captured, capture, programs
 from jaxqn._boundary.jaxpr.reading import equations
 from jaxqn._boundary.layout import Layout, Split
 
@@ -67,12 +68,32 @@ def in_step(evaluate: Captured, x: Any, reverse_mode: bool) -> Captured:
     def agreed(evaluate: Captured, x: Array) -> Point:
         """With no types to tell, devices that disagree all get NaN, and stop together."""
         point = evaluate(x)
-        sums = lax.stop_gradient(jnp.stack([jnp.sum(a) for a in jax.tree.leaves(point[:3])]))
-        same = jnp.all(lax.pmax(sums, tuple(axes)) == lax.pmin(sums, tuple(axes)))
+        same = _is_same(jnp.stack([jnp.sum(a) for a in jax.tree.leaves(point[:3])]), axes)
         fun, grad = jax.tree.map(lambda a: jnp.where(same, a, jnp.nan), (point.fun, point.grad))
         return point._replace(fun=fun, grad=grad)
 
     return capture(agreed, evaluate, x)
+
+
+def if_shared(unknowns: list[Any], algorithm: Algorithm, options: Any) -> list[Any]:
+    """The start, or NaN if the devices of a shared problem have different options."""
+    axes = _collective_axes(algorithm)
+    if not axes or _typed_axes():
+        return unknowns
+    traced = filter(is_traced, jax.tree.leaves(options))
+    same = jnp.all(jnp.array([_is_same(option, axes) for option in traced], bool))
+    return [jnp.where(same, leaf, jnp.nan) for leaf in unknowns]
+
+
+def on_any_device(flag: Array, algorithm: Algorithm) -> Array:
+    """Whether `flag` holds on any of the devices that share this problem."""
+    axes = _collective_axes(algorithm)
+    return lax.pmax(flag.astype(jnp.int32), tuple(axes)) > 0 if axes else flag
+
+
+def _is_same(value: Array, axes: frozenset[str]) -> Array:
+    value = lax.stop_gradient(value)
+    return jnp.all(lax.pmax(value, tuple(axes)) == lax.pmin(value, tuple(axes)))
 
 
 def _typed_axes() -> frozenset[str]:
@@ -80,14 +101,15 @@ def _typed_axes() -> frozenset[str]:
     return varying_axes(list(map(lax.axis_index, jax.sharding.get_abstract_mesh().manual_axes)))
 
 
-def _collective_axes(function: Captured) -> frozenset[str]:
+def _collective_axes(functions: Any) -> frozenset[str]:
     mesh = jax.sharding.get_abstract_mesh()
     manual = frozenset(axis for axis in mesh.manual_axes if mesh.shape[axis] > 1)
     if not manual:
         return manual
     return manual.intersection(
         axis
-        for eqn in equations(function.program.jaxpr)
+        for program in programs(functions)
+        for eqn in equations(program)
         if eqn.primitive.name not in _LOCAL
         for axis in jax.tree.leaves([eqn.params.get("axes"), eqn.params.get("axis_name")])
     )

@@ -10,7 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxqn._base.control import varying, varying_axes
 from jaxqn._boundary.jaxpr.cache import Cached, is_traced
-from jaxqn._boundary.jaxpr.reading import holds
+from jaxqn._boundary.jaxpr.reading import is_reverse_only
 
 T = TypeVar("T")
 
@@ -38,8 +38,7 @@ def zero_tangents(primals: T) -> T:
 def linearised(f: Callable[[Array], Array], x: Array) -> tuple[Callable[[Array], Array], bool]:
     """v ↦ Jv, and False; or, if f has only reverse mode, v ↦ Jᵀv, and True."""
     _, forward = jax.linearize(f, x)
-    # This is what a custom_vjp leaves of itself: it can be transposed, but not evaluated.
-    if not holds(jax.make_jaxpr(forward)(x).jaxpr, "custom_lin"):
+    if not is_reverse_only(jax.make_jaxpr(forward)(x).jaxpr):
         return forward, False
     backward = jax.linear_transpose(forward, x)
     return lambda v: backward(v)[0], True

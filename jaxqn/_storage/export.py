@@ -16,12 +16,11 @@ from jaxqn._models.limited import LimitedInverseHessian
 def register(*others: type) -> None:
     """The names and the encoding are stored in exported programs, so they cannot change."""
     for cls in (QNState, Result, Fit, History, LimitedInverseHessian, *others):
-        register_node(cls, lambda _: b"", lambda _, cls=cls: (cls,))
-    register_node(Split, _dump_split, _load_split)
+        _register(cls, lambda _: b"", lambda _, cls=cls: (cls,))
+    _register(Split, _dump_split, _load_split)
 
 
-def register_node(cls: type, dump: Callable[[Any], bytes], load: Callable[..., Any]) -> None:
-    """Register a pytree class, with the encoding of its static part."""
+def _register(cls: type, dump: Callable[[Any], bytes], load: Callable[..., Any]) -> None:
     jax.export.register_pytree_node_serialization(
         cls,
         serialized_name=f"jaxqn.{cls.__name__}",

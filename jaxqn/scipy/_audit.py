@@ -46,6 +46,26 @@ def audit(
     central = dataclasses.replace(differences, scheme=CENTRAL)
     # With the solve's own steps, a central scheme would only agree with itself.
     steps = np.abs(central.steps(x, precision)) / 2
+    found = _look(central, values, precision, x, value, grad, gtol, fall, steps)
+    # The usual steps take each entry to be of order 1 at least, and may overshoot a small one.
+    narrow = np.where(x == 0, steps, np.minimum(steps, precision ** (1 / 3) * np.abs(x)))
+    if found.confirmed or np.all(WIDENING * narrow > steps):
+        return found
+    return _look(central, values, precision, x, value, grad, gtol, fall, narrow)
+
+
+def _look(
+    central: Differences,
+    values: Values,
+    precision: float,
+    x: np.ndarray,
+    value: float,
+    grad: np.ndarray,
+    gtol: float,
+    fall: float,
+    steps: np.ndarray,
+) -> Audit:
+    """The audit, with steps no narrower than these."""
     widest = np.minimum(WIDEST * np.maximum(1, np.abs(x)), central.upper - central.lower)
     noise = max(_noise(central, values, x, value, steps, widest), precision * abs(value))
     steps, fit = _clear_of(noise, central, values, x, value, steps, widest)

@@ -1,4 +1,4 @@
-"""Clear up after a failed trace of a function that keeps a log of its arguments."""
+"""Clear up after a trace of a function that keeps a log of its arguments."""
 
 import collections
 import functools
@@ -15,12 +15,13 @@ import jax
 MOST_OBJECTS = 500
 
 
-def forget_tracers(*roots: Any) -> None:
+def forget_tracers(*roots: Any) -> bool:
     """Drop the tracers from the end of each list that these functions and arguments refer to.
 
     Outside a trace a tracer is of no use, and it would break the code that reads the list.
+    Returns whether there were any.
     """
-    queue, seen = collections.deque(roots), dict[int, Any]()
+    queue, seen, found = collections.deque(roots), dict[int, Any](), False
     while queue and len(seen) < MOST_OBJECTS:
         item = queue.popleft()
         if id(item) in seen:
@@ -29,8 +30,10 @@ def forget_tracers(*roots: Any) -> None:
         if type(item) in (list, collections.deque):
             while item and _is_traced_record(item[-1]):
                 item.pop()
+                found = True
         else:
             queue.extend(itertools.islice(_referents(item), MOST_OBJECTS))
+    return found
 
 
 def _is_traced_record(entry: Any) -> bool:

@@ -27,7 +27,9 @@ _MESSAGES = MESSAGES | {
 }
 
 AUTODIFF, TRACED_JAC, HOST_JAC, DIFFERENCES = "autodiff", "traced jac", "host jac", "differences"
-_ROUTES = {
+# A result's route is part of its `_reason`, so that all results have one pytree structure.
+_ROUTES, _PER_ROUTE = (None, AUTODIFF, TRACED_JAC, HOST_JAC, DIFFERENCES), 100
+_REMARKS = {
     HOST_JAC: " fun and its gradient ran on the host, on NumPy arrays.",
     DIFFERENCES: " fun ran on the host, and its gradient came from finite differences.",
 }
@@ -131,16 +133,28 @@ class OptimizeResult(scipy.optimize.OptimizeResult):
     """The number of iterations."""
     allvecs: list[np.ndarray] | None = None
     """With `return_all`, the start and every iterate."""
-    _reason: Array | None = None  # a `Status`, which says more than SciPy's code
-    route: str | None = None
-    """How `fun` was evaluated. Traced: `"autodiff"`, or `"traced jac"` with your gradient. On the
-    host: `"host jac"` with your gradient, or `"differences"`."""
+    _reason: Array | None = None  # a `Status`, which says more than SciPy's code, and the route
 
     # These are the entries of the dictionary, with any that the caller adds.
     _fields: ClassVar[tuple[str, ...]] = (
         "x", "success", "status", "fun", "jac", "hess_inv", "nfev", "njev", "nit",
     )  # fmt: skip
-    _attributes: ClassVar[tuple[str, ...]] = ("allvecs", "_reason", "route")
+    _attributes: ClassVar[tuple[str, ...]] = ("allvecs", "_reason")
+
+    @property
+    def route(self) -> str | None:
+        """How `fun` was evaluated, or None inside a trace.
+
+        Traced: `"autodiff"`, or `"traced jac"` with your gradient. On the host: `"host jac"` with
+        your gradient, or `"differences"`.
+        """
+        codes = np.unique(np.asarray(self._reason) // _PER_ROUTE if self._is_concrete() else 0)
+        return _ROUTES[codes[0]] if len(codes) == 1 else None
+
+    def _is_concrete(self) -> bool:
+        reason = self._reason
+        is_array = isinstance(reason, Array | np.ndarray | np.generic)
+        return is_array and not isinstance(reason, jax.core.Tracer)
 
     @property
     def message(self) -> str:
@@ -148,14 +162,15 @@ class OptimizeResult(scipy.optimize.OptimizeResult):
         if dict.__contains__(self, "message"):
             return dict.__getitem__(self, "message")
         rough = {Status.LINE_SEARCH_FAILED: _ROUGH} if self.route == DIFFERENCES else {}
-        text = explain(self._reason, _MESSAGES | rough)
-        return text if np.asarray(self._reason).ndim else text + _ROUTES.get(self.route or "", "")
+        reason: Any = self._reason
+        text = explain(
+            np.asarray(reason) % _PER_ROUTE if self._is_concrete() else reason, _MESSAGES | rough
+        )
+        return text if reason.ndim else text + _REMARKS.get(self.route or "", "")
 
     def keys(self) -> list[str]:
         """The names that can be read by key. `message` is one only where it can be read."""
-        concrete = not isinstance(self._reason, jax.core.Tracer)
-        readable = concrete and isinstance(self._reason, Array | np.ndarray | np.generic)
-        extras = {"message": readable, "allvecs": self.allvecs is not None}
+        extras = {"message": self._is_concrete(), "allvecs": self.allvecs is not None}
         names = [*dict.keys(self), *(name for name, present in extras.items() if present)]
         return list(dict.fromkeys(names))
 
@@ -194,6 +209,10 @@ class OptimizeResult(scipy.optimize.OptimizeResult):
         else:
             self[name] = value
 
+    @property
+    def __dict__(self) -> dict[str, Any]:  # type: ignore[override]
+        return dict(dict.items(self)) | {name: getattr(self, name) for name in self._attributes}
+
     def __dir__(self) -> list[str]:
         return list({*object.__dir__(self), *dict.keys(self)})
 
@@ -201,15 +220,17 @@ class OptimizeResult(scipy.optimize.OptimizeResult):
     __eq__, __ne__, __hash__ = object.__eq__, object.__ne__, object.__hash__
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), tuple(self), dict(dict.items(self)) | vars(self)
+        return type(self), tuple(self), vars(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, value in state.items():
             setattr(self, name, value)
 
-    def _flatten(self) -> tuple[list[tuple[Any, Any]], str | None]:
-        names = *self._fields, "allvecs", "_reason"
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], self.route
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[type]]:
+        names = *self._fields, *self._attributes
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], (
+            type(self),
+        )
 
     def __iter__(self) -> Iterator[Any]:
         return (getattr(self, name) for name in self._fields)
@@ -230,7 +251,7 @@ class OptimizeResult(scipy.optimize.OptimizeResult):
 jax.tree_util.register_pytree_with_keys(
     OptimizeResult,
     OptimizeResult._flatten,
-    lambda route, children: OptimizeResult(*[*children, route]),
+    lambda _, children: OptimizeResult(*children),
 )
 # Pickles name the public module, so that this file is free to move.
 OptimizeResult.__module__ = "jaxqn.scipy"
@@ -258,8 +279,9 @@ def report(
         status = int(status)
     if method != BFGS:
         hess_inv = InverseHessianOperator(hess_inv) if method == LBFGSB else None
+    reason = reason + _PER_ROUTE * _ROUTES.index(route)
     return OptimizeResult(
-        x, status == SUCCESS, status, fun, jac, hess_inv, nfev, njev, nit, iterates, reason, route
+        x, status == SUCCESS, status, fun, jac, hess_inv, nfev, njev, nit, iterates, reason
     )
 
 

@@ -1,6 +1,7 @@
 """Choose how to evaluate the objective: traced if it can be, and otherwise on the host."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from jaxqn._base.status import Status
 from jaxqn._boundary.objective import explaining_tracers
-from jaxqn.scipy import _callback, _options, _watch
+from jaxqn.scipy import _callback, _numpy, _options, _watch
 from jaxqn.scipy._host import HostSolve
 from jaxqn.scipy._leaks import forget_tracers
 from jaxqn.scipy._objective import HostObjective, Objective, Untraceable, as_map, has_tracer
@@ -31,6 +32,11 @@ class Request:
         # Under jit, even an operation on constants gives a tracer.
         values = self.x0, self.objective.args, dict(self.settings), jnp.logical_not(True)
         return has_tracer(values)
+
+    def may_be_for_numpy(self) -> bool:
+        """Whether nothing in the call shows that it was written for JAX."""
+        plain = isinstance(self.x0, np.ndarray) and not np.iscomplexobj(self.x0)
+        return plain and not self.options["trace"] and not self.is_under_a_trace()
 
 
 def solve(request: Request) -> tuple[str, Outcome]:
@@ -60,9 +66,17 @@ def solve(request: Request) -> tuple[str, Outcome]:
 
 
 def _traced(request: Request) -> Outcome:
-    settings = {**request.settings, "value_and_grad": request.objective.has_gradient}
-    x0 = jnp.asarray(request.x0)
-    return _watch.solve(request.objective.traced, x0, settings, request.watcher)
+    objective, x0, watcher = request.objective, request.x0, request.watcher
+    settings = {**request.settings, "value_and_grad": objective.has_gradient}
+    if not request.may_be_for_numpy():
+        return _watch.solve(objective.traced, jnp.asarray(x0), settings, watcher)
+    f = functools.partial(_numpy.traced, objective, x0)
+    end = _watch.solve(f, jnp.asarray(x0), settings, watcher)
+    settled = has_tracer(end) or int(end.reason) == Status.STOPPED
+    if not settled and _numpy.disagrees(objective, x0, end.x, end.fun):
+        watcher.forget()
+        raise Untraceable
+    return end
 
 
 def _vet(request: Request, error: BaseException | None) -> None:

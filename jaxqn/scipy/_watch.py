@@ -38,6 +38,11 @@ class Watcher:
     def is_idle(self) -> bool:
         return self._callback is None and self.iterates is None
 
+    def forget(self) -> None:
+        """Drop the iterates of a solve that was thrown away."""
+        if self.iterates is not None:
+            self.iterates.clear()
+
     def begin(self, x: Any) -> None:
         """See the start, unless a solve merely goes on from there."""
         if self.iterates is not None and not self.iterates:

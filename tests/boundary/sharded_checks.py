@@ -238,3 +238,18 @@ def test_pmap():
         solve(lambda x, a: jax.lax.pmean(own(x, a)[0], "i"))
     halfway = solve(lambda x, a: (jax.lax.pmean(own(x, a)[0], "i"), x - a), value_and_grad=True)
     assert np.all(halfway.status == jaxqn.Status.NONFINITE)
+
+
+def test_devices_that_share_a_problem_stop_together():
+    def f(x, a):
+        return jax.lax.pmean(((x - a) ** 4, 4 * (x - a) ** 3), "i")
+
+    def solve(options):
+        def one(a):
+            return jaxqn.bfgs(f, 9.0, a, value_and_grad=True, **options(a))
+
+        return jax.pmap(one, "i")(np.arange(4.0))
+
+    assert not solve(lambda a: {"maxiter": 2 + a.astype(int)}).nit.any()
+    stopped = solve(lambda a: {"callback": lambda state: state.nit > a})
+    assert np.all(stopped.status == jaxqn.Status.STOPPED) and np.all(stopped.nit == 1)

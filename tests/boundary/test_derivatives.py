@@ -167,3 +167,47 @@ def test_what_does_not_depend_on_flat_directions_has_a_derivative(n, dtype):
 
     both = jax.jit(lambda r: (jax.jacrev(invariants)(r), jax.jacfwd(invariants)(r)))
     np.testing.assert_allclose(both(jnp.array(1.5, dtype)), [[1, 3], [1, 3]], rtol=1e-2)
+
+
+@pytest.mark.parametrize(
+    "t", [np.arange(2000, 2011, dtype="f4"), 1.7e9 + np.arange(0, 300, 5.0)], ids=["years", "unix"]
+)
+def test_a_small_curvature_is_not_taken_for_none(t):
+    centred = t - t.mean()
+
+    def slope(y):
+        return jaxqn.least_squares(lambda p: p[0] + p[1] * t - y, np.zeros(2, t.dtype)).x[1]
+
+    both = jax.jit(lambda y: (jax.jacrev(slope)(y), jax.jacfwd(slope)(y)))
+    expected = centred / (centred @ centred)
+    np.testing.assert_allclose(both(1 + centred / 2), [expected] * 2, atol=expected.max() / 100)
+
+
+@pytest.mark.parametrize(("dtype", "decades"), [("f4", 3), ("f8", 6)])
+def test_many_unknowns_in_unlike_units(dtype, decades):
+    units = np.logspace(0, decades, 300, dtype=dtype)
+
+    def solution(a):
+        def f(x):
+            return jnp.sum((units * x - a) ** 2) + jnp.sum(jnp.diff(units * x) ** 2)
+
+        return units * jaxqn.lbfgs(f, 1 / units).x
+
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(solution))(np.ones((), dtype)), 1, rtol=1e-3)
+
+
+def test_a_slight_dependence_on_a_flat_direction_is_not_lost():
+    def outer(r):
+        x = jaxqn.bfgs(lambda x: (x[1] - x[0] - r) ** 2 + (x[2] / 1e3 - r) ** 2, jnp.zeros(3)).x
+        return x[0] + x[2]
+
+    assert np.isnan(jax.jit(jax.grad(outer))(1.0))
+
+
+def test_reverse_mode_around_a_batch_of_functions_with_only_reverse_mode():
+    def solution(a):
+        return jaxqn.bfgs(lambda x: (cube(x) - cube(a) - 7) ** 2, 1.0).x
+
+    a = jnp.array([1.0, 2.0])
+    slopes = jax.jit(jax.grad(lambda a: jax.vmap(solution)(a).sum()))(a)
+    np.testing.assert_allclose(slopes, a**2 / (a**3 + 7) ** (2 / 3), rtol=1e-6)

@@ -39,6 +39,20 @@ def test_checkify_reports_a_check_that_fails_on_the_way():
     assert "x fell to 0.6" in checkify.checkify(jax.vmap(solve))(jnp.array([0, 0.9]))[0].get()
 
 
+def test_a_debug_check_asks_for_no_checkify():
+    def f(x):
+        checkify.debug_check(x < 0, "positive")
+        return (x - 3) ** 2
+
+    assert jaxqn.bfgs(f, 0.0).x == pytest.approx(3)
+
+
+def test_each_ref_in_args_gives_its_own_answer():
+    for target in (1.0, 2.0):
+        result = jaxqn.bfgs(lambda x, ref: (x - ref[...]) ** 2, 0.0, (jax.new_ref(target),))
+        assert result.x == pytest.approx(target)
+
+
 def test_a_ref_is_read_at_each_call():
     ref = jax.new_ref(jnp.zeros(2))
 

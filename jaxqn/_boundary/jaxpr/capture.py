@@ -49,10 +49,13 @@ def capture(function: Callable[..., Any], bound: Any, *inputs: Any) -> Captured:
 
     `bound` is a pytree of arrays. Of `inputs`, only the types matter.
     """
-    # The lambda defeats JAX's trace cache, which would miss a changed variable.
-    closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(
-        bound, *inputs
-    )
+    leaves, structure = jax.tree.flatten(bound)
+
+    # A new function defeats JAX's trace cache, which would miss a changed variable.
+    def afresh(leaves: list[Any], *inputs: Any) -> Any:
+        return function(jax.tree.unflatten(structure, leaves), *inputs)
+
+    closed, shapes = jax.make_jaxpr(afresh, return_shape=True)(leaves, *inputs)
     if any(type(effect).__name__ in ("WriteEffect", "AccumEffect") for effect in closed.effects):
         raise TypeError(
             "A solve can read a jax.Ref, but not write to one: it needs a pure function. Return "
@@ -62,7 +65,7 @@ def capture(function: Callable[..., Any], bound: Any, *inputs: Any) -> Captured:
     # Inside jit, the caller's compilation is the cache, and literals are worth more to XLA.
     jaxpr, literals = (closed.jaxpr, {}) if _is_staging() else _lift_literals(closed.jaxpr)
     jaxpr = jaxpr.replace(constvars=[], invars=[*literals, *jaxpr.constvars, *jaxpr.invars])
-    operands = [*literals.values(), *consts, *jax.tree.leaves(bound)]
+    operands = [*literals.values(), *consts, *leaves]
     return Captured(operands, _Program(signature(jaxpr), jax.tree.structure(shapes), jaxpr))
 
 

@@ -20,14 +20,23 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
-def holds(jaxpr: Jaxpr, primitive: str) -> bool:
-    """Whether the primitive of this name occurs, at any depth."""
-    return any(eqn.primitive.name == primitive for eqn in equations(jaxpr))
+def _uses(jaxpr: Jaxpr, primitive: str) -> list[JaxprEqn]:
+    return [eqn for eqn in equations(jaxpr) if eqn.primitive.name == primitive]
+
+
+def has_checks(jaxpr: Jaxpr) -> bool:
+    """Whether it holds a `checkify.check`. A `debug_check` is optional, and does not count."""
+    return any(not eqn.params["debug"] for eqn in _uses(jaxpr, "check"))
+
+
+def is_reverse_only(jaxpr: Jaxpr) -> bool:
+    """Whether it holds the tangent of a `custom_vjp`, which can be transposed but not evaluated."""
+    return bool(_uses(jaxpr, "custom_lin"))
 
 
 def has_refs(jaxpr: Jaxpr) -> bool:
     """Whether it reads or makes a `jax.Ref`."""
-    return holds(jaxpr, "get")
+    return bool(_uses(jaxpr, "get"))
 
 
 def named_axes(jaxpr: Jaxpr) -> set[Hashable]:
