@@ -22,6 +22,7 @@ from jaxqn._boundary import effects, shards
 from jaxqn._boundary.implicit import point_tangent
 from jaxqn._boundary.jaxpr.cache import Cached
 from jaxqn._boundary.jaxpr.capture import capture
+from jaxqn._boundary.jaxpr.remesh import on_mesh_of
 from jaxqn._boundary.layout import Layout, Split
 from jaxqn._boundary.objective import explaining_tracers, flat_like
 from jaxqn._boundary.progress import ProgressBar
@@ -198,14 +199,17 @@ def _implicitly(args: tuple[Any, ...], tangents: tuple[Any, ...], solved: Solved
     (layout, algorithm, *_), (_, direction, *_) = args, tangents
     state, history, _ = still = zero_tangents(solved)
     # JAX traces this rule late, when the caller's mesh is no longer the current one.
-    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args))
-    mesh = next((m for m in meshes if not m.empty), jax.sharding.get_abstract_mesh())
-    with jax.sharding.use_abstract_mesh(mesh):
+    with on_mesh_of(args):
         moved = point_tangent(algorithm, direction, _point(layout, solved[0]))
         if moved is None:
             return still
         state = dataclasses.replace(state, **_point_fields(layout, moved))
-    return state, history, moved.sample and moved.sample.residual
+    if moved.sample is None:
+        return state, history, None
+    # A fit's curvature is part of its last sample, so its standard errors have a derivative.
+    sample = as_dict(moved.sample)
+    factors = {name: sample.get(name, zero) for name, zero in state._curvature.items()}
+    return dataclasses.replace(state, _curvature=factors), history, moved.sample.residual
 
 
 @functools.partial(compiled, tangent=_implicitly)

@@ -12,7 +12,8 @@ from jaxqn._base.protocol import Algorithm
 from jaxqn._boundary.batching import with_batching_rule
 from jaxqn._boundary.jaxpr.cache import jit_of_leaves
 from jaxqn._boundary.jaxpr.capture import programs
-from jaxqn._boundary.jaxpr.reading import has_checks, has_refs, named_axes
+from jaxqn._boundary.jaxpr.reading import has_checks, has_refs, may_fail, named_axes
+from jaxqn._boundary.jaxpr.remesh import on_mesh_of
 
 
 def scheduled(solve: Callable[..., Any], *args: Any) -> Any:
@@ -34,6 +35,8 @@ def scheduled(solve: Callable[..., Any], *args: Any) -> Any:
 
 def expose(algorithm: Algorithm, *points: Array) -> None:
     """Evaluate f for nothing. That is dead code, unless `checkify` adds its automatic checks."""
-    if not any(program.effects for program in programs(algorithm)):
-        for x in points:
-            algorithm.evaluate(x)
+    functions = programs(algorithm)
+    if any(map(may_fail, functions)) and not any(f.effects for f in functions):
+        with on_mesh_of((algorithm, points)):
+            for x in points:
+                algorithm.evaluate(x)

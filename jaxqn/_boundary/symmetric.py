@@ -5,6 +5,7 @@ entries. A product along that direction can. So the matrix only preconditions co
 which work with products.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from jax import Array, lax
 
 from jaxqn._base import control
 from jaxqn._base.arrays import divide, dot, epsilon, filled_like, largest, matmul, outer, select
+from jaxqn._boundary.jaxpr.reading import has_refs
 from jaxqn._boundary.tangents import rows
 
 Linear = Callable[[Array], Array]
@@ -33,6 +35,8 @@ def solve(product: Linear, b: Array, x: Array, restrict: Linear) -> Array:
 
     In reverse mode b is a cotangent, so that happens if it depends on a flat direction.
     """
+    if has_refs(jax.make_jaxpr(product)(x).jaxpr):  # which JAX's linear solve cannot hold
+        product = functools.partial(matmul, rows(product, x))
     units, inverse = _by_eigenvectors(product, x) if x.size <= DENSE else _by_probes(product, x)
 
     def in_units(_: Linear, b: Array) -> Array:

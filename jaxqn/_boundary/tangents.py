@@ -73,7 +73,9 @@ def compiled(
         if not is_traced(args):
             return Cached(function)(*args)
         still = jax.tree.map(lambda a: lax.stop_gradient(a) if is_traced(a) else a, args)
-        return depending(args, Cached(function)(*still))
+        # A `custom_jvp` fails on a NumPy array that is mapped inside a trace, but not on its copy.
+        moving = jax.tree.map(lambda a: a.copy() if is_traced(a) else a, args)
+        return depending(moving, Cached(function)(*still))
 
     depending.defjvp(rule, symbolic_zeros=True)
     return call

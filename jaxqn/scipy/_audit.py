@@ -48,9 +48,10 @@ def audit(
     steps = np.abs(central.steps(x, precision)) / 2
     found = _look(central, values, precision, x, value, grad, gtol, fall, steps)
     # The usual steps take each entry to be of order 1 at least, and may overshoot a small one.
-    narrow = np.where(x == 0, steps, np.minimum(steps, precision ** (1 / 3) * np.abs(x)))
-    if found.confirmed or np.all(WIDENING * narrow > steps):
+    small = (x != 0) & (WIDENING * np.abs(x) < 1)
+    if found.confirmed or not small.any():
         return found
+    narrow = np.where(small, np.minimum(steps, precision ** (1 / 3) * np.abs(x)), steps)
     return _look(central, values, precision, x, value, grad, gtol, fall, narrow)
 
 

@@ -53,10 +53,12 @@ def traced(objective: Objective, x0: Any, x: Array) -> Any:
 
 
 def disagrees(objective: Objective, x0: Any, x: Array, fun: Array) -> bool:
-    """Whether this is a NumPy program whose value at x is not the traced `fun`."""
+    """Whether this is a NumPy program whose value is not `fun`, at x and within its last digit."""
     first = value(objective, x0)
-    last = None if first is None else value(objective, x)
-    if first is None or last is None:
+    if first is None:
         return False
+    end = np.asarray(x)
+    # The last call is at x, for a function that keeps its argument.
+    near = [value(objective, point) for point in (np.nextafter(end, x0.astype(end.dtype)), end)]
     floor = AGREEMENT * np.fmin(1, abs(first))
-    return not np.isclose(float(fun), last, rtol=AGREEMENT, atol=floor, equal_nan=True)
+    return not np.allclose(np.array(near, float), float(fun), AGREEMENT, floor, equal_nan=True)

@@ -31,8 +31,8 @@ DEFAULTS: dict[str, Mapping[str, Any]] = {
     BFGS: _COMMON
     | {"norm": math.inf, "xrtol": None, "c1": 1e-4, "c2": 0.9, "hess_inv0": None}
     | {"line_search_maxiter": None},
-    LBFGSB: _LIMITED | {"ftol": 1e7 * np.finfo(np.float64).eps, "iprint": -1},
-    # JAX counts a stop on ftol as a failure, so its programs do not rely on one.
+    # But SciPy's default ftol ends many a fit to raw data far from its minimum, as a success.
+    LBFGSB: _LIMITED | {"ftol": None, "iprint": -1},
     JAX_LBFGS: _LIMITED | {"ftol": None, "norm": math.inf, "maxgrad": None},
 }
 

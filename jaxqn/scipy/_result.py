@@ -1,13 +1,13 @@
 """A solve's outcome, with SciPy's fields and status codes."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 from jax import Array
 
 from jaxqn._api.state import QNState
@@ -94,8 +94,17 @@ class InverseHessianOperator:
         return f"InverseHessianOperator(shape={self.shape})"
 
 
+class _Record(dict[str, Any]):
+    """A dictionary whose entries are also attributes."""
+
+    def __getattr__(self, name: str) -> Any:
+        if not dict.__contains__(self, name):
+            raise AttributeError(name)
+        return dict.__getitem__(self, name)
+
+
 @dataclasses.dataclass(eq=False, repr=False)
-class OptimizeResult(scipy.optimize.OptimizeResult):
+class OptimizeResult(_Record):
     """What `jaxqn.scipy.minimize` returns: SciPy's result, by attribute or by key, and a pytree.
 
     It also unpacks and indexes as the named tuple of `jax.scipy.optimize` does. So iterating gives
@@ -168,17 +177,17 @@ class OptimizeResult(scipy.optimize.OptimizeResult):
         )
         return text if reason.ndim else text + _REMARKS.get(self.route or "", "")
 
-    def keys(self) -> list[str]:
+    def keys(self) -> list[str]:  # type: ignore[override]
         """The names that can be read by key. `message` is one only where it can be read."""
         extras = {"message": self._is_concrete(), "allvecs": self.allvecs is not None}
         names = [*dict.keys(self), *(name for name, present in extras.items() if present)]
         return list(dict.fromkeys(names))
 
-    def values(self) -> list[Any]:
+    def values(self) -> list[Any]:  # type: ignore[override]
         """The values, in the order of `keys`."""
         return [value for _, value in self.items()]
 
-    def items(self) -> list[tuple[str, Any]]:
+    def items(self) -> list[tuple[str, Any]]:  # type: ignore[override]
         """Each name with its value."""
         names = self.keys()
         return [(name, self[name]) for name in names]
@@ -217,7 +226,7 @@ class OptimizeResult(scipy.optimize.OptimizeResult):
         return list({*object.__dir__(self), *dict.keys(self)})
 
     # Arrays give no one answer to ==, so results compare by identity.
-    __eq__, __ne__, __hash__ = object.__eq__, object.__ne__, object.__hash__
+    __eq__, __ne__, __hash__ = object.__eq__, object.__ne__, object.__hash__  # type: ignore
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), tuple(self), vars(self)
@@ -260,10 +269,20 @@ OptimizeResults = OptimizeResult
 """`OptimizeResult`, as `jax.scipy.optimize` spells it."""
 
 
+@functools.cache
+def scipys_result() -> type:
+    """SciPy's own class. It becomes a base of ours only now, because it is slow to import."""
+    from scipy.optimize import OptimizeResult as theirs
+
+    OptimizeResult.__bases__ = (_Record, theirs)
+    return theirs
+
+
 def report(
     method: str, route: str, outcome: Outcome, iterates: list[np.ndarray] | None
 ) -> OptimizeResult:
     """The result of a solve."""
+    scipys_result()  # which `differential_evolution` demands
     x, fun, jac, hess_inv, nfev, njev, nit, reason = outcome
     xp: Any = jnp if isinstance(reason, Array) else np
     spent = (reason == Status.MAX_ITERATIONS.value) | (reason == Status.MAX_EVALUATIONS.value)

@@ -11,7 +11,6 @@ from typing import Any, NoReturn
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 from jax import Array
 from jax.experimental import io_callback
 
@@ -21,7 +20,7 @@ from jaxqn._api.state import QNState
 from jaxqn._base.status import Status
 from jaxqn._boundary.layout import as_start
 from jaxqn.scipy._objective import has_tracer
-from jaxqn.scipy._result import Outcome
+from jaxqn.scipy._result import Outcome, scipys_result
 
 
 class Watcher:
@@ -57,7 +56,7 @@ class Watcher:
         x, fun = np.array(x), np.asarray(fun)[()]
         try:
             if self._wants_result:
-                self._callback(intermediate_result=scipy.optimize.OptimizeResult(x=x, fun=fun))
+                self._callback(intermediate_result=scipys_result()(x=x, fun=fun))
             else:
                 self._callback(x)
         except StopIteration:

@@ -11,6 +11,8 @@ import jaxqn  # noqa: F401
 
 
 def blank(cls):
+    if issubclass(cls, dict):
+        return cls(*[None for _ in dataclasses.fields(cls)])
     node = object.__new__(cls)
     vars(node).update({field.name: None for field in dataclasses.fields(cls)})
     return node
@@ -29,4 +31,5 @@ def test_every_registered_class_is_a_structure_of_its_own():
     assert {"Bfgs", "Dfp", "Wolfe", "Exact", "QNState"} <= {cls.__name__ for cls in nodes}
     assert [(a, b) for a, b in itertools.combinations(nodes, 2) if nodes[a] == nodes[b]] == []
     # Newer JAX compares the classes anyway. The older one needs them in the static data.
-    assert all(cls in structure.node_data()[1] for cls, structure in nodes.items())
+    static = {cls: structure.node_data()[1] for cls, structure in nodes.items()}
+    assert all(type(data) is cls or cls in data for cls, data in static.items())

@@ -149,6 +149,12 @@ def test_sharded_data_inside_a_residual(shard):
     np.testing.assert_allclose(fit.x, np.linalg.lstsq(X, y)[0])
 
 
+def test_a_batch_whose_function_may_fail(shard):
+    a = np.linspace(1, 2, 8)
+    result, _ = run(jax.vmap(lambda a: jaxqn.bfgs(lambda x: x / a - jnp.log(x), 1.0).x), shard(a))
+    np.testing.assert_allclose(result, a, rtol=1e-6)
+
+
 MESH = jax.make_mesh((2, 2), ("i", "unused"), axis_types=(AxisType.Auto,) * 2)
 
 

@@ -25,6 +25,11 @@ def test_checkify_reports_an_index_out_of_bounds():
     assert "out-of-bounds" in around(jnp.array([1, 7]))[0].get()
 
 
+def test_checkify_names_the_source_of_a_nan():
+    solve = checkify.checkify(lambda x: jaxqn.bfgs(jnp.log, x).x, checkify.nan_checks)
+    assert "primitive: log" in solve(-1.0)[0].get()
+
+
 def test_checkify_reports_a_check_that_fails_on_the_way():
     def f(x, least):
         checkify.check((x > 0.99) | (x < 0.01) | (x > least), "x fell to {}", x)

@@ -210,6 +210,82 @@ def test_the_inverse_hessian_is_an_operator_in_float64():
     assert_allclose(H @ X0, np.asarray(H) @ X0, rtol=1e-12)
 
 
+T = np.arange(10.0)
+Y = 1 + 2 * T + np.sin(T)
+
+
+def updates_in_place(p):
+    r = alias = p[0] + p[1] * T
+    alias -= Y
+    return np.sum(r**2)
+
+
+def catches_a_term(p):
+    try:
+        penalty = 100 * (math.log(p[1]) - 1) ** 2
+    except (TypeError, ValueError):
+        penalty = 1e6
+    return np.sum((p[0] + p[1] * T - Y) ** 2) + penalty
+
+
+def loops(p):
+    return sum((p[0] + p[1] * t - math.sin(t)) ** 2 for t in np.linspace(0, 1, 300))
+
+
+def needs_float64(p):
+    return np.sum((p - np.array([1e6 + 0.03, 1.0])) ** 2)
+
+
+@pytest.mark.parametrize("fun", [updates_in_place, catches_a_term, loops, needs_float64])
+def test_numpy_has_the_last_word_on_a_trace(fun):
+    result = minimize(fun, [1.0, 1.0], options={"return_all": True})
+    expected = scipy.optimize.minimize(fun, [1.0, 1.0], jac="3-point").x
+    assert result.success and result.route == "differences"
+    assert len(result.allvecs) == result.nit + 1
+    assert_allclose(result.x, expected, rtol=0, atol=1e-3)
+
+
+def test_a_trace_leaves_no_mark_on_a_numpy_program():
+    class Model:
+        def loss(self, p):
+            self.p = p
+            return np.sum((p - 1) ** 2)
+
+    model, seen = Model(), []
+    result = minimize(model.loss, X0)
+    assert result.route == "autodiff"
+    assert_array_equal(model.p, result.x)
+    assert minimize(recorded(model.loss, seen), X0).nfev <= len(np.array(seen))
+    with pytest.raises(IndexError):
+        minimize(lambda p: (p[0] - 1) ** 2 + p[2] ** 2, X0)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e-3])
+def test_small_unknowns(scale):
+    data = np.random.default_rng(0).gamma(3, scale, 200)
+
+    def fun(p):
+        return bowl(data / p[1], p[0] / p[1]) / 2 + data.size * math.log(p[1])
+
+    result = minimize(fun, [0, 1], bounds=[(None, None), (1e-12, None)])
+    assert result.success
+    assert_allclose(result.x, [data.mean(), data.std()], rtol=1e-4)
+
+
+def test_a_slow_valley_is_not_taken_for_its_end():
+    year = np.arange(1960.0, 2010)
+    y = 3000 + 2 * (year - 1950) ** 2 + 100 * np.sin(year)
+    columns = np.vander(year, 3)
+    result = minimize(lambda p: bowl(columns @ p, y), np.zeros(3), method="L-BFGS-B")
+    assert result.fun == pytest.approx(bowl(np.polyval(np.polyfit(year, y, 2), year), y), rel=1e-4)
+
+
+def test_the_route_is_no_part_of_the_structure():
+    host, traced = minimize(bowl, X0), minimize(lambda x: x @ x, X0)
+    both = jax.tree.map(lambda *leaves: np.stack(leaves), host, traced)
+    assert both.success.all() and both.route is None and vars(host)["x"] is host.x
+
+
 def test_the_trace_option():
     seen = []
     result = minimize(recorded(lambda x: (x**2).sum(), seen), X0, options={"trace": False})

@@ -1,5 +1,6 @@
 """What a jaxpr holds, and whether two of them compute the same."""
 
+import re
 import zlib
 from collections.abc import Hashable, Iterator
 from typing import Any
@@ -10,6 +11,11 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_i
 
 # These primitives carry derivative rules as closures, which are new in every trace.
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
+# These can fail on finite input: by an index, or outside their domain.
+_PARTIAL = re.compile(
+    r"gather|scatter.*|dynamic_(update_)?slice|div|rem|pow|r?sqrt|log(1p)?|a(sin|cos|cosh|tanh)"
+    r"|erf_inv|lgamma|cholesky|triangular_solve"
+)
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
@@ -29,6 +35,11 @@ def has_checks(jaxpr: Jaxpr) -> bool:
     return any(not eqn.params["debug"] for eqn in _uses(jaxpr, "check"))
 
 
+def may_fail(jaxpr: Jaxpr) -> bool:
+    """Whether it holds an operation that is not defined for every finite input."""
+    return any(_PARTIAL.fullmatch(eqn.primitive.name) for eqn in equations(jaxpr))
+
+
 def is_reverse_only(jaxpr: Jaxpr) -> bool:
     """Whether it holds the tangent of a `custom_vjp`, which can be transposed but not evaluated."""
     return bool(_uses(jaxpr, "custom_lin"))
@@ -36,7 +47,7 @@ def is_reverse_only(jaxpr: Jaxpr) -> bool:
 
 def has_refs(jaxpr: Jaxpr) -> bool:
     """Whether it reads or makes a `jax.Ref`."""
-    return bool(_uses(jaxpr, "get"))
+    return any(isinstance(v.aval, jax.ref.AbstractRef) for e in equations(jaxpr) for v in e.invars)
 
 
 def named_axes(jaxpr: Jaxpr) -> set[Hashable]:

@@ -12,6 +12,13 @@ import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 
+def on_mesh_of(tree: Any) -> Any:
+    """A context whose mesh is that of these arrays, if they name one."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
+    mesh = next((m for m in meshes if not m.empty), jax.sharding.get_abstract_mesh())
+    return jax.sharding.use_abstract_mesh(mesh)
+
+
 def for_current_mesh(jaxpr: Jaxpr) -> Jaxpr:
     """`jaxpr`, with the current mesh wherever it names none or one that has since become manual."""
     mesh = jax.sharding.get_abstract_mesh()
