@@ -44,44 +44,29 @@ def audit(
 ) -> Audit:
     """Check `grad`, which `differences` gave at x after f had come down by `fall`."""
     central = dataclasses.replace(differences, scheme=CENTRAL)
-    # With the solve's own steps, a central scheme would only agree with itself.
-    steps = np.abs(central.steps(x, precision)) / 2
-    found = _look(central, values, precision, x, value, grad, gtol, fall, steps)
-    # The usual steps take each entry to be of order 1 at least, and may overshoot a small one.
-    small = (x != 0) & (WIDENING * np.abs(x) < 1)
-    if found.confirmed or not small.any():
-        return found
-    narrow = np.where(small, np.minimum(steps, precision ** (1 / 3) * np.abs(x)), steps)
-    return _look(central, values, precision, x, value, grad, gtol, fall, narrow)
-
-
-def _look(
-    central: Differences,
-    values: Values,
-    precision: float,
-    x: np.ndarray,
-    value: float,
-    grad: np.ndarray,
-    gtol: float,
-    fall: float,
-    steps: np.ndarray,
-) -> Audit:
-    """The audit, with steps no narrower than these."""
     widest = np.minimum(WIDEST * np.maximum(1, np.abs(x)), central.upper - central.lower)
-    noise = max(_noise(central, values, x, value, steps, widest), precision * abs(value))
-    steps, fit = _clear_of(noise, central, values, x, value, steps, widest)
 
     def projected(g: np.ndarray) -> np.ndarray:
         return np.where(np.where(g > 0, x <= central.lower, x >= central.upper), 0, g)
 
-    slope = projected(fit.slope)
-    with np.errstate(all="ignore"):
-        differs = np.abs(slope - projected(grad)) > np.maximum(gtol, np.abs(slope) / 2)
-        distance = np.where(slope == 0, 0, np.abs(slope) / np.maximum(fit.curvature, 0))
-        believed = min(noise, ROUGHEST * max(abs(value), fall))
-        harmless = (np.abs(slope) * distance / 2 <= believed) | (distance <= RESOLUTION * steps)
-    better = Differences(CENTRAL, central.lower, central.upper, absolute=steps)
-    return Audit(not differs.any(), bool(harmless[differs].all()), better)
+    def look(steps: np.ndarray) -> Audit:
+        noise = max(_noise(central, values, x, value, steps, widest), precision * abs(value))
+        steps, fit = _clear_of(noise, central, values, x, value, steps, widest)
+        slope, believed = projected(fit.slope), min(noise, ROUGHEST * max(abs(value), fall))
+        with np.errstate(all="ignore"):
+            differs = np.abs(slope - projected(grad)) > np.maximum(gtol, np.abs(slope) / 2)
+            distance = np.where(slope == 0, 0, np.abs(slope) / np.maximum(fit.curvature, 0))
+            harmless = (np.abs(slope) * distance / 2 <= believed) | (distance <= RESOLUTION * steps)
+        better = Differences(CENTRAL, central.lower, central.upper, absolute=steps)
+        return Audit(not differs.any(), bool(harmless[differs].all()), better)
+
+    # With the solve's own steps, a central scheme would only agree with itself.
+    steps = np.abs(central.steps(x, precision)) / 2
+    # Those take each entry to be of order 1 at least, and may overshoot a small one.
+    found, small = look(steps), (x != 0) & (WIDENING * np.abs(x) < 1)
+    if found.confirmed or not small.any():
+        return found
+    return look(np.where(small, np.minimum(steps, precision ** (1 / 3) * np.abs(x)), steps))
 
 
 def _noise(
