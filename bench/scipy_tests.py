@@ -17,7 +17,13 @@ import scipy.optimize
 
 import jaxqn.scipy
 
-FILES = ["test_optimize.py", "test_lbfgsb_hessinv.py", "test_lbfgsb_setulb.py"]
+FILES = [
+    "test_optimize.py",
+    "test_lbfgsb_hessinv.py",
+    "test_lbfgsb_setulb.py",
+    "test_minimize_constrained.py",
+    "test__basinhopping.py",
+]
 METHODS = ("bfgs", "l-bfgs-b")
 SCIPYS = scipy.optimize.minimize
 
