@@ -60,17 +60,18 @@ def _by_eigenvectors(product: Linear, x: Array) -> tuple[Array, Linear]:
 
 def _by_probes(product: Linear, x: Array) -> tuple[Array, Linear]:
     """Units in which each row of H has a length near 1, and the identity."""
+    signs = jax.random.bits(jax.random.key(0), x.shape, jnp.uint32)  # a bit for each probe
 
-    def even_out(units: Array, keys: Array) -> tuple[Array, None]:
-        def probe(lengths: Array, key: Array) -> tuple[Array, None]:
-            v = jnp.where(jax.random.bernoulli(key, shape=x.shape), units, -units)
+    def even_out(units: Array, bits: Array) -> tuple[Array, None]:
+        def probe(lengths: Array, bit: Array) -> tuple[Array, None]:
+            v = jnp.where((signs >> bit) & 1 == 1, units, -units)
             return jnp.hypot(lengths, units * lax.stop_gradient(product(v)) / PROBES**0.5), None
 
-        lengths, _ = lax.scan(probe, filled_like(units, 0), keys)
+        lengths, _ = lax.scan(probe, filled_like(units, 0), bits)
         return divide(units, jnp.sqrt(lengths)), None
 
-    keys = jax.random.split(jax.random.key(0), (PASSES, PROBES))
-    units, _ = lax.scan(even_out, filled_like(lax.stop_gradient(x), 1), keys)
+    bits = jnp.arange(PASSES * PROBES, dtype=jnp.uint32).reshape(PASSES, PROBES)
+    units, _ = lax.scan(even_out, filled_like(lax.stop_gradient(x), 1), bits)
     return units, lambda v: v
 
 
@@ -104,7 +105,8 @@ def _conjugate_gradients(product: Linear, inverse: Linear, b: Array, x: Array) -
         best, least = select(left < now.least, (z, left), (now.best, now.least))
         return _Progress(z, residual, p, weight, best, least, now.turns + 1, flat)
 
-    zeros = filled_like(b, 0)
-    first = _Progress(zeros, b, zeros, bb, zeros, divide(bb, bb), jnp.int32(0), jnp.bool_(False))
+    # A bare constant names no mesh, so a sharded batch could not carry it.
+    zeros, none = filled_like(b, 0), jnp.zeros_like(bb, jnp.int32)
+    first = _Progress(zeros, b, zeros, bb, zeros, divide(bb, bb), none, jnp.isnan(bb))
     end = control.while_loop(going, turn, first, like=(b, x))
     return jnp.where(end.least <= eps, end.best, jnp.nan)

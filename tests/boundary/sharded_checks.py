@@ -66,12 +66,13 @@ def test_a_sharded_batch_is_solved_where_it_lies(shard):
     np.testing.assert_allclose(result.x, 1, atol=1e-6)
 
 
-def test_a_sharded_batch_of_data_under_a_mesh_context_has_derivatives(shard):
+@pytest.mark.parametrize("shape", [(), (300, 1)], ids=["formed Hessian", "products"])
+def test_a_sharded_batch_of_data_under_a_mesh_context_has_derivatives(shard, shape):
     def f(x, a):
         return jnp.sum(jnp.where(a > 9, 0, jax.nn.relu(x - 9) + (x - a) ** 2))
 
     def total(data):
-        return jax.vmap(lambda a: jaxqn.lbfgs(f, 0.0, a).x)(data).sum()
+        return jax.vmap(lambda a: jaxqn.lbfgs(f, np.zeros(shape), a).x.mean())(data).sum()
 
     data = shard(np.random.default_rng(0).normal(size=(8, 5)))
     with jax.set_mesh(data.sharding.mesh):
