@@ -67,7 +67,7 @@ def _by_probes(product: Linear, x: Array) -> tuple[Array, Linear]:
             v = jnp.where((signs >> bit) & 1 == 1, units, -units)
             return jnp.hypot(lengths, units * lax.stop_gradient(product(v)) / PROBES**0.5), None
 
-        lengths, _ = lax.scan(probe, filled_like(units, 0), bits)
+        lengths, _ = lax.scan(probe, 0 * units, bits)
         return divide(units, jnp.sqrt(lengths)), None
 
     bits = jnp.arange(PASSES * PROBES, dtype=jnp.uint32).reshape(PASSES, PROBES)
@@ -105,8 +105,8 @@ def _conjugate_gradients(product: Linear, inverse: Linear, b: Array, x: Array) -
         best, least = select(left < now.least, (z, left), (now.best, now.least))
         return _Progress(z, residual, p, weight, best, least, now.turns + 1, flat)
 
-    # A bare constant names no mesh, so a sharded batch could not carry it.
-    zeros, none = filled_like(b, 0), jnp.zeros_like(bb, jnp.int32)
+    # A constant would name no mesh for a sharded batch, and hold its memory during the solve.
+    zeros, none = 0 * b, jnp.zeros_like(bb, jnp.int32)
     first = _Progress(zeros, b, zeros, bb, zeros, divide(bb, bb), none, jnp.isnan(bb))
     end = control.while_loop(going, turn, first, like=(b, x))
     return jnp.where(end.least <= eps, end.best, jnp.nan)
