@@ -10,7 +10,7 @@ from pathlib import Path
 from bench import report
 
 CHART = Path(__file__).parent.parent / "docs" / "speed.svg"
-WIDTH, LEFT, RIGHT, TOP, ROW = 860, 330, 770, 78, 22
+WIDTH, LEFT, RIGHT, TOP, ROW = 880, 350, 790, 78, 22
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7")
 
 

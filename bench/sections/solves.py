@@ -44,6 +44,9 @@ def library(settings):
     goal = accuracy.near_minimum(settings.dtype)
     for problem in problems.library_batches(settings):
         ours, vmapped = enter("jaxqn-bfgs"), enter(*JAX_PEERS)
+        if jax.__version_info__ < (0, 12) and "Gaussian" in problem.name:
+            # There optax deadlocks in jaxlib's threaded triangular solve.
+            vmapped = [entry for entry in vmapped if entry.solver.name != "optax-lbfgs"]
         mapped = enter(*JAX_PEERS, schedule="lax.map")
         entries = ours + enter("jaxqn-bfgs", defaults=True) + mapped + vmapped
         race.to_goal(entries, problem, goal, settings.dtype)
