@@ -8,12 +8,13 @@ BIN = $(VENV)/bin
 demo: $(VENV)/has-core
 	$(BIN)/python -m bench.demo
 
+# In their own order, the files with a few long tests do not come last and leave a core idle.
 test: $(VENV)/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/mkdocs build --strict --quiet --config-file docs/mkdocs.yml
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder --durations 10
 
 bench: $(VENV)/has-bench
 	$(BIN)/python -m bench --dtype float64

@@ -46,6 +46,11 @@ def primitives(jaxpr):
             yield from primitives(inner)
 
 
+def in_turn(solve):
+    """`jax.vmap(solve)` for a test of something else: it spares the trace of a lockstep batch."""
+    return jax.jit(lambda *cases: jax.lax.map(lambda case: solve(*case), cases))
+
+
 def with_each(functions, **options):
     """`solve(index, x0)`, which compiles once for all the functions."""
     return jax.jit(

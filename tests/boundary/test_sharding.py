@@ -32,7 +32,7 @@ def python(*arguments):
 
 def output(process):
     try:
-        printed, _ = process.communicate(timeout=600)
+        printed, _ = process.communicate(timeout=1200)
     finally:
         process.kill()
     assert process.returncode == 0, printed

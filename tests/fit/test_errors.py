@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from problems import in_turn
 from test_least_squares import NOISE, T, Y, decay, each_dtype
 
 import jaxqn
@@ -27,7 +28,7 @@ def test_a_linear_fit_has_the_textbook_covariance(n):
 
 
 @pytest.mark.parametrize("loss", ["linear", "huber", "cauchy"])
-def test_the_errors_cover_the_truth_two_times_in_three(loss):
+def test_the_errors_cover_the_truth_two_times_in_three(loss, optimised):
     rng, truth, t = np.random.default_rng(1), np.array([3, 1.3, 0.5]), np.linspace(0, 4, 200)
     noise = rng.standard_normal((2000, 200)) if loss == "linear" else rng.standard_t(1, (2000, 200))
 
@@ -48,7 +49,7 @@ def test_what_the_data_leave_open_has_an_infinite_error(dtype):
         return p[0] * p[1] * t + p[2] + 3 * p[3] + p[5] * t**2 - y
 
     starts = np.random.default_rng(0).uniform(0.5, 3, (20, 6)).astype(dtype)
-    fits = jax.vmap(lambda p: jaxqn.least_squares(residual, p))(starts)
+    fits = in_turn(lambda p: jaxqn.least_squares(residual, p))(starts)
     plain = sm.OLS(y.astype(float), np.vander(T, 3)).fit()
     assert fits.success.all() and np.all(fits.stderr[:, :5] == np.inf)
     np.testing.assert_allclose(fits.stderr[:, 5], plain.bse[0] * np.sqrt(27 / 24), rtol=1e-3)
@@ -56,7 +57,7 @@ def test_what_the_data_leave_open_has_an_infinite_error(dtype):
     def likelihood(p):
         return jnp.sum(residual(p) ** 2) / (2 * float(plain.scale))
 
-    errors = jax.vmap(lambda p: jaxqn.standard_errors(likelihood, p))(fits.x)
+    errors = jax.jit(jax.vmap(lambda p: jaxqn.standard_errors(likelihood, p)))(fits.x)
     assert np.all(errors[:, :5] == np.inf)
     np.testing.assert_allclose(errors[:, 5], plain.bse[0], rtol=1e-2)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from problems import in_turn
 
 import jaxqn
 from bench import nist
@@ -44,7 +45,7 @@ def test_the_units_of_the_data_and_of_time_do_not_matter(dtype):
     sizes, clocks = (v.ravel() for v in np.meshgrid([1e-22, 1e-9, 1, 1e6, 1e20], [1e-3, 1, 30]))
     y, t = (sizes[:, None] * Y).astype(dtype), (clocks[:, None] * T).astype(dtype)
     units = np.stack([sizes, 1 / clocks, sizes], axis=1)
-    fit = jax.vmap(lambda x0, y, t: jaxqn.least_squares(decay, x0, (y, t)))
+    fit = in_turn(lambda x0, y, t: jaxqn.least_squares(decay, x0, (y, t)))
     fits = fit(units.astype(dtype), y, t)
     assert fits.success.all() and fits.x.dtype == fits.stderr.dtype == dtype
     np.testing.assert_allclose(fits.x / units, np.tile(best, (15, 1)), rtol=1e-4)
@@ -65,7 +66,7 @@ def test_a_polynomial_against_dates(dtype, origin, degree):
     y = 1000 - 2.7 * np.arange(100) + 150 * np.random.default_rng(1).standard_normal(100)
     y = y.astype(dtype)
     starts = np.stack([np.full(degree + 1, value, dtype) for value in (0, 1, 1e-8)])
-    fits = jax.vmap(lambda p: jaxqn.least_squares(lambda p: jnp.polyval(p, t) - y, p))(starts)
+    fits = in_turn(lambda p: jaxqn.least_squares(lambda p: jnp.polyval(p, t) - y, p))(starts)
     # The leading coefficient and its error do not depend on the origin.
     best, covariance = np.polyfit(np.arange(100.0), y.astype(float), degree, cov=True)
     error = np.sqrt(covariance[0, 0])
@@ -87,7 +88,7 @@ def test_a_large_residual_converges_superlinearly():
     def fit(c):
         return jaxqn.least_squares(lambda x: jnp.stack([x + 1, c * x**2 + x - 1]), 1.0)
 
-    fits = jax.vmap(fit)(jnp.array([-5.0, -2, -0.95, 0.5, 0.9]))
+    fits = in_turn(fit)(jnp.array([-5.0, -2, -0.95, 0.5, 0.9]))
     assert fits.success.all() and fits.nfev.max() <= 25
     np.testing.assert_allclose(fits.x, 0, atol=1e-6)
 
@@ -98,7 +99,7 @@ def test_a_jacobian_that_loses_rank_at_the_minimum(dtype):
         return jnp.stack([x[0] ** 2 + 1, 1e-3 * (x[1] - 7), x[2] ** 2])
 
     starts = np.array([[3, 0, 1], [1e-10, 1, 1], [-1e3, 1e3, 0]], dtype)
-    fits = jax.vmap(lambda x0: jaxqn.least_squares(residual, x0))(starts)
+    fits = in_turn(lambda x0: jaxqn.least_squares(residual, x0))(starts)
     assert fits.success.all()
     np.testing.assert_allclose(fits.fun, 0.5, rtol=20 * np.finfo(dtype).eps)
 
@@ -108,7 +109,7 @@ def test_a_start_on_a_plateau(dtype):
     t = np.linspace(100, 800, 14, dtype=dtype)
     y = 240 * (1 - np.exp(-5e-3 * t))
     starts = np.array([[1, 1], [100, 10], [0, 1], [0, 0]], dtype)
-    fit = jax.vmap(lambda p: jaxqn.least_squares(lambda p: p[0] * (1 - jnp.exp(-p[1] * t)) - y, p))
+    fit = in_turn(lambda p: jaxqn.least_squares(lambda p: p[0] * (1 - jnp.exp(-p[1] * t)) - y, p))
     fits = fit(starts)
     assert fits.success.all()
     np.testing.assert_allclose(fits.x, [[240, 5e-3]] * 4, rtol=1e-4)
@@ -118,13 +119,20 @@ def test_a_wrong_derivative_a_kink_and_a_wall_are_no_success():
     def wrong(x):
         return 2 * jax.lax.stop_gradient(x) - x - 1
 
+    def wall(x):
+        return jnp.where(x < 1, x - 3, jnp.nan)
+
     def kink(x):
         return jnp.stack([1 + 10 * jnp.abs(x[0] - x[1]), x[0] + x[1] - 10])
 
-    assert jaxqn.least_squares(wrong, 3.0).status == Status.LINE_SEARCH_FAILED
+    @jax.jit
+    def solve(index, x0):
+        return jaxqn.least_squares(lambda x: jax.lax.switch(index, [wrong, wall], x), x0)
+
+    assert solve(0, 3.0).status == Status.LINE_SEARCH_FAILED
     fit = jaxqn.least_squares(kink, [0.0, 1.0])
     assert not fit.success or fit.fun == pytest.approx(0.5)
-    fit = jaxqn.least_squares(lambda x: jnp.where(x < 1, x - 3, jnp.nan), 0.0)
+    fit = solve(1, 0.0)
     assert fit.status == Status.NONFINITE and 0.99 < fit.x < 1
 
 
@@ -164,7 +172,7 @@ def test_a_bound_may_be_the_edge_of_the_domain():
 
         return jaxqn.least_squares(residual, jnp.stack([x0, 0.0]), bounds=(0, None))
 
-    fits = jax.vmap(fit)(jnp.array([0.0, 0, 5, 5]), jnp.array([2.0, -1, 2, -1]))
+    fits = in_turn(fit)(jnp.array([0.0, 0, 5, 5]), jnp.array([2.0, -1, 2, -1]))
     assert fits.success.all()
     np.testing.assert_allclose(fits.x, [[4, 1.5], [0, 1.5]] * 2, atol=1e-7)
 
@@ -203,7 +211,7 @@ def test_growth_against_years_does_not_stop_where_the_model_has_vanished():
     t = np.arange(1959, 2010, 0.25, dtype="float32")
     y = 2700 * np.exp(0.03 * (t - 1959))
     starts = np.stack(np.meshgrid([1, 1e-3, 1e-6, 1e-9], np.linspace(0.005, 0.039, 35)), axis=-1)
-    fit = jax.vmap(lambda p: jaxqn.least_squares(lambda p: p[0] * jnp.exp(p[1] * t) - y, p))
+    fit = in_turn(lambda p: jaxqn.least_squares(lambda p: p[0] * jnp.exp(p[1] * t) - y, p))
     fits = fit(starts.reshape(-1, 2).astype("float32"))
     right = np.abs(fits.x[:, 1] - 0.03) < 1e-4
     assert np.all(right | ~fits.success) and right.sum() >= 70
@@ -218,7 +226,7 @@ def test_the_size_of_an_outlier_does_not_matter(loss):
         return jaxqn.least_squares(lambda p: p[0] * t + p[1] - y, jnp.ones(2, t.dtype), loss=loss)
 
     outliers = jnp.array([1e4, 1e9, 1e13, 1e16], t.dtype)
-    fits = jax.vmap(fit)(outliers)
+    fits = in_turn(fit)(outliers)
     assert fits.success.all()
     np.testing.assert_allclose(fits.x, np.tile(fits.x[0], (4, 1)), rtol=2e-3)
     np.testing.assert_allclose(fits.fun, outliers, rtol=1e-2)

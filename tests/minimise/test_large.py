@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import DTYPES
+from problems import DTYPES, in_turn
 
 import jaxqn
 
@@ -63,4 +63,4 @@ def test_the_gradient_test_sees_every_entry():
         target = jnp.zeros(N + 1).at[i].set(1.0)
         return jaxqn.lbfgs(lambda x: jnp.sum((x - target) ** 2), np.zeros(N + 1), gtol=1e-6).fun
 
-    assert np.all(jax.vmap(solve)(np.arange(N + 1)) < 1e-12)
+    assert np.all(in_turn(solve)(np.arange(N + 1)) < 1e-12)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from problems import DTYPES, START, rosenbrock
+from problems import DTYPES, START, in_turn, rosenbrock
 
 import jaxqn
 from jaxqn import Status
@@ -112,7 +112,7 @@ def test_hess_inv_survives_the_checks_at_the_precision_limit(dtype):
         return jaxqn.bfgs(lambda w: jnp.sum((X @ w - y) ** 2) / 2, np.zeros(3, dtype), gtol=0)
 
     noise = np.random.default_rng(0).normal(size=(50, 20)).astype(dtype)
-    result = jax.vmap(solve)(np.exp(t) + noise / 1000)
+    result = in_turn(solve)(np.exp(t) + noise / 1000)
     assert result.success.all() and (result.status == Status.PRECISION_LIMIT).any()
     ratio = np.diagonal(result.hess_inv, axis1=1, axis2=2) / np.diag(np.linalg.inv(X.T @ X))
     assert np.mean((ratio > 0.5) & (ratio < 2)) > 0.85

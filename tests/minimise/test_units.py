@@ -1,13 +1,11 @@
 """Units and origins that no guess could find: of the unknowns, and of the noise in f."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.ode import odeint
-from problems import DTYPES, METHODS, UNLIKE_UNITS, rosenbrock, stacked, with_each
+from problems import DTYPES, METHODS, UNLIKE_UNITS, in_turn, rosenbrock, stacked, with_each
 from scipy.optimize import minimize as scipy_minimize
 from sklearn.linear_model import LogisticRegression
 
@@ -71,18 +69,17 @@ def test_a_plateau_is_no_success_at_the_start_or_on_a_small_budget():
         t.dtype
     )
 
-    @jax.jit
-    @partial(jax.vmap, in_axes=(0, 0, None))
+    @in_turn
     def fit(y, a, maxiter):
         start = jnp.array([a, 30], t.dtype)
         return jaxqn.bfgs(
             lambda p: jnp.sum((p[0] * (1 - jnp.exp(-p[1] * t)) - y) ** 2), start, maxiter=maxiter
         )
 
-    result = fit(y, y.mean(axis=1), 1000)
+    result = fit(y, y.mean(axis=1), np.full(20, 1000))
     assert result.success.all() and np.all(result.fun < 100)
     for maxiter in range(1, 8):
-        result = fit(y, np.full(20, 100, t.dtype), maxiter)
+        result = fit(y, np.full(20, 100, t.dtype), np.full(20, maxiter))
         assert np.all(~result.success | (result.fun < 100))
 
 
@@ -211,7 +208,7 @@ def test_a_check_settles_among_thousands_of_coupled_unknowns(dtype):
 
         return jaxqn.lbfgs(f, 0 * target)
 
-    result = jax.vmap(solve)(np.array([0, 1e3], dtype))
+    result = in_turn(solve)(np.array([0, 1e3], dtype))
     assert result.success.all() and result.nfev.max() < 400
     np.testing.assert_allclose(result.x, [target] * 2, atol=1e-3)
 
