@@ -28,7 +28,7 @@ def test_a_linear_fit_has_the_textbook_covariance(n):
 
 
 @pytest.mark.parametrize("loss", ["linear", "huber", "cauchy"])
-def test_the_errors_cover_the_truth_two_times_in_three(loss, optimised):
+def test_the_errors_cover_the_truth_two_times_in_three(loss):
     rng, truth, t = np.random.default_rng(1), np.array([3, 1.3, 0.5]), np.linspace(0, 4, 200)
     noise = rng.standard_normal((2000, 200)) if loss == "linear" else rng.standard_t(1, (2000, 200))
 

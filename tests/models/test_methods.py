@@ -166,7 +166,7 @@ def test_breast_cancer_reaches_scikit_learns_optimum(standardise):
     np.testing.assert_allclose(result.x["coef"], peer.coef_[0], atol=1e-5)
 
 
-def test_a_thousand_bootstrap_refits_in_one_vmap(optimised):
+def test_a_thousand_bootstrap_refits_in_one_vmap():
     X, y = map(jnp.asarray, load_breast_cancer(return_X_y=True))
     X = (X - X.mean(0)) / X.std(0)
     samples = np.random.default_rng(0).integers(len(y), size=(1000, len(y)))
