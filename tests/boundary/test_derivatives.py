@@ -48,7 +48,6 @@ def test_active_bounds_against_finite_differences(n):
     b[:2] = 9, -9
 
     @jax.jit
-    @jax.value_and_grad
     def outer(theta):
         scale, lower, upper = theta
         result = jaxqn.lbfgs(
@@ -57,8 +56,8 @@ def test_active_bounds_against_finite_differences(n):
         return weights @ result.x + result.fun
 
     theta, h = np.array([1.0, -0.6, 0.7]), 1e-6
-    expected = [(outer(theta + h * e)[0] - outer(theta - h * e)[0]) / (2 * h) for e in np.eye(3)]
-    np.testing.assert_allclose(outer(theta)[1], expected, rtol=1e-5)
+    expected = [(outer(theta + h * e) - outer(theta - h * e)) / (2 * h) for e in np.eye(3)]
+    np.testing.assert_allclose(jax.grad(outer)(theta), expected, rtol=1e-5)
 
 
 def test_aux_may_hold_what_has_no_derivative():
