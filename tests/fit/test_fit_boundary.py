@@ -100,13 +100,13 @@ def test_limits_watchers_and_the_count_of_evaluations(capfd):
 
 @pytest.mark.parametrize("options", [{}, {"loss": "soft_l1", "bounds": (None, 2.8)}], ids=str)
 def test_derivatives_agree_with_finite_differences(options):
+    @jax.jit
     def outputs(a):
         fit = jaxqn.least_squares(decay, jnp.ones(3), (Y + a * np.sin(3 * T),), **options)
         return jnp.concatenate([fit.x, fit.stderr, fit.residual[:2], fit.fun[None]])
 
-    both = jax.jit(jax.jacrev(lambda a: (outputs(a),) * 2, has_aux=True))
-    expected = (both(0.1 + 1e-4)[1] - both(0.1 - 1e-4)[1]) / 2e-4
-    np.testing.assert_allclose(both(0.1)[0], expected, rtol=1e-3, atol=1e-6)
+    expected = (outputs(0.1 + 1e-4) - outputs(0.1 - 1e-4)) / 2e-4
+    np.testing.assert_allclose(jax.jacrev(outputs)(0.1), expected, rtol=1e-3, atol=1e-6)
 
 
 def test_a_residual_with_only_reverse_mode():
