@@ -2,19 +2,29 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# In their own order, the files with a few long tests do not come last and leave a core idle.
+PYTEST = $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder --durations 10 $(PYTEST_ARGS)
 
-.PHONY: demo test bench everyday cutest scipy-tests docs notebooks clean
+.PHONY: demo test test-all test-slow lint bench everyday cutest scipy-tests docs notebooks clean
 
 demo: $(VENV)/has-core
 	$(BIN)/python -m bench.demo
 
-# In their own order, the files with a few long tests do not come last and leave a core idle.
-test: $(VENV)/has-test
+test: lint
+	$(PYTEST) -m "not slow"
+
+test-all: lint
+	$(PYTEST)
+
+# What `test-all` adds to `test`.
+test-slow: $(VENV)/has-test
+	$(PYTEST) -m slow
+
+lint: $(VENV)/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/mkdocs build --strict --quiet --config-file docs/mkdocs.yml
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder --durations 10 $(PYTEST_ARGS)
 
 bench: $(VENV)/has-bench
 	$(BIN)/python -m bench --dtype float64
@@ -23,10 +33,13 @@ bench: $(VENV)/has-bench
 everyday: $(VENV)/has-bench
 	$(BIN)/python -m bench.grid
 	$(BIN)/python -m bench.applications --half all
+	$(BIN)/python -m bench.traps
+	$(BIN)/python -m bench.families
 
 cutest: $(VENV)/has-bench
 	$(BIN)/python -m bench.cutest unconstrained --solvers jaxqn-bfgs jaxqn-lbfgs optax-lbfgs optimistix-bfgs
 	$(BIN)/python -m bench.cutest fits --perturb 1
+	$(BIN)/python -m bench.constrained
 
 scipy-tests: $(VENV)/has-bench
 	$(BIN)/python -m bench.scipy_tests

@@ -89,6 +89,11 @@ def near_minimum(dtype):
     return Goal("(f - local minimum) / max(1, |f|)", excess, limit)
 
 
+def near_zero(dtype):
+    """The same goal for a minimum of zero, whose Hessian may be singular."""
+    return Goal("f", value, near_minimum(dtype).limit)
+
+
 def small_gradient(dtype):
     """The goal of the large workloads."""
     limit = {"float64": 1e-3, "float32": 3e-2}[dtype]

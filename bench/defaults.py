@@ -40,13 +40,13 @@ def solve(solver, f, x0, args, bounds=None):
         return _answer(*jax.device_get(_program(solver, f, batched=False)(x0, args, bounds)))
 
 
-def solve_each(solver, f, problems):
+def solve_each(solver, f, problems, bounds=None):
     """Return the answers to ``(x0, args)`` pairs of one shape. jaxqn takes them as one batch."""
     if not MINIMISERS[solver].ours:
-        return [solve(solver, f, x0, args) for x0, args in problems]
+        return [solve(solver, f, x0, args, bounds) for x0, args in problems]
     x0, args = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
     with jax.enable_x64(x0.dtype == np.float64):
-        columns = jax.device_get(_program(solver, f, batched=True)(x0, args, None))
+        columns = jax.device_get(_program(solver, f, batched=True)(x0, args, bounds))
     return [_answer(*row) for row in zip(*columns, strict=True)]
 
 
@@ -58,7 +58,7 @@ def _program(solver, f, *, batched):
         result = jaxqn.minimize(f, x0, args, method=solver.removeprefix("jaxqn-"), bounds=bounds)
         return result.x, result.success, result.status, result.nfev
 
-    return jax.jit(jax.vmap(call) if batched else call)
+    return jax.jit(jax.vmap(call, (0, 0, None)) if batched else call)
 
 
 def _answer(x, success, status, nfev):

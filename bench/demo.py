@@ -1,4 +1,4 @@
-"""Fit 10,000 noisy spectral peaks in one vmap, with error bars. This needs nothing but jaxqn."""
+"""Fit 10,000 noisy spectral peaks on every core, with error bars. This needs nothing but jaxqn."""
 
 import time
 
@@ -28,12 +28,12 @@ def main():
     spectra = jax.vmap(peak)(truth) + noise
 
     start = time.perf_counter()
-    fit_all = jax.jit(jax.vmap(fit)).lower(spectra).compile()
+    result = jaxqn.map(fit, spectra, progress=True)
     compiled = time.perf_counter()
-    result = jax.block_until_ready(fit_all(spectra))
+    jaxqn.map(fit, spectra)
     solved = time.perf_counter()
 
-    found = result.x.at[:, 2].set(jnp.abs(result.x[:, 2]))  # the width's sign means nothing
+    found = jnp.array(result.x).at[:, 2].apply(jnp.abs)  # the width's sign means nothing
     errors = jnp.sqrt(jnp.mean((found - truth) ** 2, axis=0))
     covered = jnp.mean(jnp.abs(found - truth) < result.stderr, axis=0)
     print(f"{int(result.success.sum()):,} of {FITS:,} fits converged")
@@ -42,7 +42,9 @@ def main():
     )
     for name, error, share in zip(NAMES, errors, covered, strict=True):
         print(f"  {name:<9}RMS error {error:.4f}, covered {share:.1%}")
-    print(f"time: {1e3 * (solved - compiled):.0f} ms, after {compiled - start:.1f} s to compile")
+    print(
+        f"time: {1e3 * (solved - compiled):.0f} ms, after {compiled - start:.1f} s the first time"
+    )
     if not jnp.all(jnp.abs(covered - 0.68) < 0.02):
         raise SystemExit("The error bars do not cover what they should.")
 

@@ -85,6 +85,17 @@ def rosenbrock_starts(count):
     return Problem(f"{count:,} Rosenbrock starts", _rosenbrock, starts, maxiter=1000)
 
 
+def _powell(x):
+    a, b, c, d = x.reshape(-1, 4).T
+    return jnp.sum((a + 10 * b) ** 2 + 5 * (c - d) ** 2 + (b - 2 * c) ** 4 + 10 * (a - d) ** 4)
+
+
+def powell_starts(count):
+    """Powell's function, n = 12, from U(-3, 3). Its Hessian is singular at its minimum of zero."""
+    starts = np.random.default_rng(0).uniform(-3, 3, (count, 12))
+    return Problem(f"{count:,} starts on Powell's function", _powell, starts, maxiter=10_000)
+
+
 def _peak(parameters, xp):
     height, centre, width, baseline = parameters
     return height * xp.exp(-0.5 * ((xp.linspace(-5, 5, 64) - centre) / width) ** 2) + baseline

@@ -11,13 +11,17 @@ theme: readthedocs
 nav:
   - index.md
   - methods.md
+  - constraints.md
   - fitting.md
+  - errors.md
+  - recipes.md
   - stopping.md
   - batches.md
   - derivatives.md
   - training.md
   - saving.md
   - migrating.md
+  - scipy.md
   - benchmarks.md
   - limits.md
   - architecture.md

@@ -26,19 +26,20 @@ from typing import Any
 
 import jax
 
+from jaxqn._api.constrained import ConstrainedResult
 from jaxqn._api.least_squares import Fit
 from jaxqn._api.result import History, Result
 from jaxqn._api.state import FORMAT, QNState, check_labels
 from jaxqn._storage import export, flax, format_1
 from jaxqn.optax import OptimizerState
 from jaxqn.optax import _format_1 as optax_format_1
-from jaxqn.scipy._result import InverseHessianOperator, OptimizeResult
+from jaxqn.scipy._result import InverseHessianOperator, OptimizeResult, SlsqpResult
 
 __all__ = ["template", "upgrade"]
 
 format_1.restore_module_names()
-flax.register(QNState, Result, Fit, History)
-export.register(OptimizeResult, InverseHessianOperator)
+flax.register(QNState, Result, Fit, ConstrainedResult, History)
+export.register(OptimizeResult, SlsqpResult, InverseHessianOperator)
 
 
 def template(like: Any, version: int = FORMAT) -> Any:
@@ -55,6 +56,13 @@ def template(like: Any, version: int = FORMAT) -> Any:
         )
     if version == FORMAT:
         return like
+    later = Fit, ConstrainedResult
+    for node in jax.tree.leaves(like, lambda node: isinstance(node, later)):
+        if isinstance(node, later):
+            raise ValueError(
+                f"Format 1 had no {type(node).__name__}. One that was saved has format 2: use it "
+                "as it is."
+            )
     return _map_states(format_1.template, optax_format_1.template, like)
 
 

@@ -1,14 +1,19 @@
 """Small problems with known answers, and checks that several test files share."""
 
 import functools
+import itertools
+from typing import NamedTuple
 
 import jax
 import jax.extend
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxqn
 from jaxqn import _models
+from jaxqn._host.minimiser import HostMinimiser
+from jaxqn._host.sqp import HostSqp
 
 METHODS = list(_models.METHODS)
 DTYPES = ["float64", "float32"]
@@ -46,13 +51,61 @@ def primitives(jaxpr):
             yield from primitives(inner)
 
 
+def slow(*values, **options):
+    """Parameters that only `make test-all` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
+
+
+def only(cases, *quick):
+    """The cases as parameters, of which `make test` runs the `quick` ones."""
+    assert all(case in cases for case in quick)
+    return [c if c in quick else slow(*c) if isinstance(c, tuple) else slow(c) for c in cases]
+
+
+def usual(*quick):
+    """`bfgs` and `lbfgs` in both precisions, of which `make test` runs this one."""
+    return only(list(itertools.product(METHODS[:2], DTYPES)), quick)
+
+
 def in_turn(solve):
-    """`jax.vmap(solve)` for a test of something else: it spares the trace of a lockstep batch."""
+    """`jax.vmap(solve)` for a test of something else: one problem after another, on any stack."""
     return jax.jit(lambda *cases: jax.lax.map(lambda case: solve(*case), cases))
 
 
+class Solved(NamedTuple):
+    x: np.ndarray
+    fun: float
+    jac: np.ndarray
+    status: jaxqn.Status
+    success: bool
+    nit: int
+    nfev: int
+
+
+@functools.cache
+def _compiled(f):
+    return jax.jit(jax.value_and_grad(f))
+
+
+def on_host(f, x0, args=(), method="bfgs", **options):
+    """`jaxqn.minimize` with f outside the solver, which is compiled once for all f of a size."""
+    if method == "newton":  # whose Hessian is a part of the solver
+        return jaxqn.minimize(f, x0, args, method=method, **options)
+    minimiser = HostMinimiser.of(
+        lambda x: _compiled(f)(x, *args), x0, {"method": method, **options}
+    )
+    it = minimiser.begin(minimiser.start(x0, None))
+    while int(it.status) == jaxqn.Status.RUNNING:
+        it = minimiser.advance(it, None)
+    status, counts = jaxqn.Status(it.status), (int(it.nit), int(it.nfev))
+    x, fun, grad = jax.device_get(it.point[:3])
+    return Solved(x, float(fun), grad, status, status <= jaxqn.Status.PRECISION_LIMIT, *counts)
+
+
 def with_each(functions, **options):
-    """`solve(index, x0)`, which compiles once for all the functions."""
+    """`solve(index, x0)`, which compiles one solver for all the functions."""
+    if options.get("method") != "newton":
+        return lambda index, x0: on_host(functions[index], x0, **options)
     return jax.jit(
         lambda index, x0: jaxqn.minimize(
             lambda x: jax.lax.switch(index, functions, x), x0, **options
@@ -96,3 +149,38 @@ def stacked(problems, dtype):
         is_right = functools.partial(np.allclose, b=answer, rtol=1e-3, atol=0)
         cases += [(name, index, np.array(x0, dtype), is_right) for x0 in starts]
     return functions, cases
+
+
+@functools.cache
+def _with_constraints(f, eq, ineq):
+    def c(x, *args):
+        return jnp.concatenate([x[:0], *(jnp.ravel(g(x, *args)) for g in (eq, ineq) if g)])
+
+    return jax.jit(lambda *at: (*jax.value_and_grad(f)(*at), c(*at), jax.jacfwd(c)(*at)))
+
+
+def sqp_on_host(f, x0, args=(), eq=None, ineq=None, size=(6, 8), **options):
+    """`jaxqn.sqp` with the functions outside the solver, and padded so that all share it."""
+    evaluate, (n, m) = _with_constraints(f, eq, ineq), size
+    x0, dtype = np.asarray(x0), np.asarray(x0).dtype
+    equalities = 0 if eq is None else jax.eval_shape(eq, x0, *args).size
+
+    def padded(x):
+        value, grad, c, A = (np.asarray(a, dtype) for a in evaluate(x[: x0.size], *args))
+        rows, columns = (0, m - c.size), (0, n - x0.size)
+        c = np.pad(c, rows, constant_values=1)
+        return value, np.pad(grad, columns), c, np.pad(A, [rows, columns])
+
+    def pad(v):
+        return np.pad(np.broadcast_to(v, x0.shape).astype(dtype), (0, n - x0.size))
+
+    options["bounds"] = tuple(map(pad, options.get("bounds", (-np.inf, np.inf))))
+    precisions = float(np.finfo(dtype).eps), 0
+    sqp = HostSqp.of(padded, pad(x0), np.arange(m) < equalities, precisions, options)
+    it = sqp.begin(sqp.start(pad(x0), None))
+    while int(it.status) == jaxqn.Status.RUNNING:
+        it = sqp.advance(it, None)
+    status, counts = jaxqn.Status(it.status), (int(it.nit), int(it.nfev))
+    x, fun, grad = jax.device_get(it.point[:3])
+    success = status <= jaxqn.Status.PRECISION_LIMIT
+    return Solved(x[: x0.size], float(fun), grad[: x0.size], status, success, *counts)

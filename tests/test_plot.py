@@ -112,3 +112,29 @@ def test_importing_jaxqn_imports_neither_matplotlib_nor_scipys_optimisers():
         "assert not {'matplotlib', 'scipy.optimize'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(jaxqn.__file__).parents[1])
+
+
+def test_a_fit_with_its_band_and_residuals():
+    t, y = np.arange(5.0), np.array([1.0, 2.2, 2.8, 4.1, 5.3])
+    fit = jaxqn.least_squares(lambda p: p[0] * t + p[1] - y, np.zeros(2))
+    top, bottom = jaxqn.plot.fit(lambda p, t: p[0] * t + p[1], fit, t, y, yerr=0.2, sigmas=2)
+    (slope, level), covariance = np.polyfit(t, y, 1, cov=True)
+    assert_allclose(bottom.lines[1].get_ydata(), (y - slope * t - level) / 0.2, atol=1e-9)
+    band = top.collections[-1].get_paths()[0].vertices
+    assert_allclose(np.ptp(band[band[:, 0] == 0, 1]), 4 * covariance[1, 1] ** 0.5)
+    pyplot.close(top.figure)
+    with pytest.raises(TypeError, match="covariance"):
+        jaxqn.plot.fit(np.polyval, solve(), t, y)
+
+
+@pytest.mark.slow
+def test_a_profile_with_its_interval(ax):
+    def g(p):
+        return (p["a"] - 1) ** 2 / 8 + (p["b"] - p["a"] ** 2) ** 2
+
+    jaxqn.plot.profile(g, {"a": 1.0, "b": 1.0}, "a", bounds={"a": (0, None)}, ax=ax)
+    values, rises = ax.lines[0].get_data()
+    assert_allclose(rises, (values - 1) ** 2 / 8, atol=1e-9)
+    assert ax.get_legend().get_texts()[0].get_text() == "1 (0 to 3)" and ax.get_xlabel() == "a"
+    with pytest.raises(ValueError, match="no entry 'c'"):
+        jaxqn.plot.profile(g, {"a": 1.0, "b": 1.0}, "c")

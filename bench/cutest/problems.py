@@ -31,17 +31,24 @@ def best_values(kind):
     return {row["problem"]: float(row["best"]) for row in rows if row["kind"] == kind}
 
 
-@functools.cache
-def _family(kind):
-    """Import one family of sif2jax, past the ``__init__`` files that import them all.
+def past_the_packages(*folders):
+    """Let modules of sif2jax be imported without the ``__init__`` files that import them all.
 
     Importing everything takes minutes, and the constrained problems switch float64 on.
     """
-    if "sif2jax" not in sys.modules:
+    if "sif2jax" in sys.modules:
+        root = Path(sys.modules["sif2jax"].__path__[0])
+    else:
         root = Path(importlib.util.find_spec("sif2jax").origin).parent
-        for name, path in [("sif2jax", root), ("sif2jax.cutest", root / "cutest")]:
-            sys.modules[name] = types.ModuleType(name)
-            sys.modules[name].__path__ = [str(path)]
+    for parts in [(), ("cutest",), *(("cutest", folder) for folder in folders)]:
+        name = ".".join(["sif2jax", *parts])
+        sys.modules.setdefault(name, types.ModuleType(name)).__path__ = [str(root.joinpath(*parts))]
+    return root / "cutest"
+
+
+@functools.cache
+def _family(kind):
+    past_the_packages()
     module = importlib.import_module(f"sif2jax.cutest._{FAMILIES[kind]}")
     return {problem.name: problem for problem in getattr(module, f"{FAMILIES[kind]}_problems")}
 

@@ -17,9 +17,22 @@ def _compile_afresh(solver, problem):
     programs.build(solver, problem, "jit")
 
 
+def kernels(settings):
+    """How many kernels XLA compiles for Rosenbrock. The first call takes time in proportion."""
+    rows = []
+    for entry in enter("jaxqn-bfgs", "jaxqn-lbfgs", "optax-lbfgs"):
+        program = programs.build(
+            entry.solver, problems.rosenbrock(10), "jit", defaults=entry.solver.ours
+        )
+        rows.append(
+            {"solver": entry.label, "kernels": program.executable.as_text().count(" fusion(")}
+        )
+    yield Table("Kernels", "The target for bfgs is at most 160.", rows)
+
+
 def first_call(settings):
     """Tracing and compiling, for Rosenbrock and the physics-informed network."""
-    for problem in (problems.rosenbrock(10), problems.poisson_network(2000)):
+    for problem, target in [(problems.rosenbrock(10), 0.5), (problems.poisson_network(2000), 0.9)]:
         ours, peers = enter("jaxqn-lbfgs", "jaxqn-bfgs"), enter("optax-lbfgs")
         entries = ours + peers
         for entry in entries:
@@ -31,7 +44,7 @@ def first_call(settings):
         caption = "JAX's caches are cleared before each sample. The ratio is that of our slower."
         rows = race.rows(entries, lambda entry: {"trace and compile": duration(entry.seconds)})
         slower = max(ours, key=lambda entry: entry.seconds or 0)
-        yield Table(title, caption, rows, race.ratio(title, [slower], peers, 1))
+        yield Table(title, caption, rows, race.ratio(title, [slower], peers, target))
 
 
 def eager(settings):

@@ -40,7 +40,7 @@ def dense(settings):
 def lbfgs(settings):
     """One L-BFGS iteration at n = 10,000 and 1,000,000, beside its floor."""
     caption = "m = 10. The floor is one gradient, one pair stored, and two passes over the history."
-    sizes = settings.size([(10**4, 200, 1.8), (10**6, 40, 1.4)], [(500, 20, 1)])
+    sizes = settings.size([(10**4, 200, 1.6), (10**6, 40, 1.3)], [(500, 20, 1)])
     for n, iterations, target in sizes:
         problem = problems.slow_quadratic(n, iterations)
         ours, floor = enter("jaxqn-lbfgs"), Entry(floors.LIMITED_MEMORY)

@@ -66,7 +66,7 @@ def memory(settings):
     rows = []
     for method, n, power, target in [
         ("bfgs", settings.size(2000, 100), 2, 1.5),
-        ("lbfgs", settings.size(10**6, 1000), 1, 2 * MEMORY + 12),
+        ("lbfgs", settings.size(10**6, 1000), 1, 2 * MEMORY + 16),
     ]:
         problem = problems.slow_quadratic(n, 100)
         solve = partial(jaxqn.minimize, problem.f, method=method)

@@ -20,9 +20,22 @@ def batches(settings):
         race.to_goal(entries, problem, goal, settings.dtype)
         name, target = problem.name, 5 if jax.__version_info__ >= (0, 12) else 2.5
         ratios = race.ratio(f"{name}, defaults, peers under vmap", defaults, vmapped, target)
-        ratios += race.ratio(f"{name}, peers under lax.map", ours, mapped, 1.3)
-        ratios += race.ratio(f"{name}, all in lockstep", lockstep, vmapped, 2)
+        ratios += race.ratio(f"{name}, peers under lax.map", ours, mapped, 1.2)
+        ratios += race.ratio(f"{name}, all in lockstep", lockstep, vmapped, 1)
         yield race.goal_table(name, entries, goal, ratios)
+
+
+def lockstep(settings):
+    """Powell's singular function in lockstep, where every probe and straggler holds up the rest."""
+    goal = accuracy.near_zero(settings.dtype)
+    problem = problems.powell_starts(settings.size(128, 8))
+    ours, peers = enter("jaxqn-bfgs", schedule="lockstep"), enter(*JAX_PEERS, "jax-scipy-bfgs")
+    defaults = enter("jaxqn-bfgs", schedule="lockstep", defaults=True)
+    entries = ours + defaults + peers
+    race.to_goal(entries, problem, goal, settings.dtype)
+    ratios = race.ratio(f"{problem.name}, all in lockstep", ours, peers, 1)
+    ratios += race.ratio(f"{problem.name}, in lockstep, defaults", defaults, peers, 0.3)
+    yield race.goal_table(problem.name, entries, goal, ratios)
 
 
 def fits(settings):

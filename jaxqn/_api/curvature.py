@@ -8,11 +8,15 @@ import jax
 
 from jaxqn._api.memory import checksum
 from jaxqn._base.protocol import Curvature
+from jaxqn._constrained.iterate import Lagrangian
 from jaxqn._fit.normal import Normal
 from jaxqn._models import CURVATURES
 from jaxqn._roots.steps import Linear
 
-_KINDS = {frozenset(inspect.get_annotations(kind)): kind for kind in (*CURVATURES, Linear, Normal)}
+_KINDS = {
+    frozenset(inspect.get_annotations(kind)): kind
+    for kind in (*CURVATURES, Linear, Normal, Lagrangian)
+}
 
 
 def typed(arrays: Mapping[str, Any]) -> Curvature:

@@ -1,28 +1,29 @@
 """`least_squares`: from the user's arguments to a `Task`, and from its result to a `Fit`."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Unpack
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqn._api import options as _options
 from jaxqn._api.options import DEFAULTS, Options, lists_options
+from jaxqn._api.report import Table, is_single, report
 from jaxqn._api.result import Result
 from jaxqn._api.solve import Task
-from jaxqn._api.state import report
 from jaxqn._base.pytree import pytree
 from jaxqn._boundary.bounds import as_region
-from jaxqn._boundary.layout import Layout, as_start
-from jaxqn._boundary.residual import capture_fit
+from jaxqn._boundary.layout import Layout, Split, as_start
+from jaxqn._boundary.residual import capture_fit, flat_mask
 from jaxqn._boundary.shards import own_start
 from jaxqn._fit.driver import Fitter
 from jaxqn._fit.losses import RHO, Loss
 from jaxqn._fit.normal import Normal
-from jaxqn._minimise.problem import Problem
+from jaxqn._problem.problem import Problem
 
 _REFUSED = ("value_and_grad", "hess_inv0", "line_search")
 
@@ -31,6 +32,8 @@ _REFUSED = ("value_and_grad", "hess_inv0", "line_search")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit(Result):
     """The `Result` of `least_squares`. Its `fun` is the cost, and its `hess_inv` is (JᵀJ)⁻¹.
+
+    It prints as a table of the parameters and their errors.
 
     ```python
     import jax.numpy as jnp
@@ -56,8 +59,27 @@ class Fit(Result):
         layout = Layout.of(x).less_axes(errors.ndim - 1)
         return layout.only(x, layout.unflatten(errors)).tree
 
+    @property
+    def dof(self) -> Array:
+        """m - n, less the rows that are masked and the entries that are fixed."""
+        rows = Layout.of(Split.of(self.residual)).less_axes(self.status.ndim).size
+        unknowns = jnp.sum(~self.state._curvature["held"], axis=-1, dtype=jnp.int32)
+        return rows - self.state._memory["counts"][..., 0] - unknowns
+
     def __repr__(self) -> str:
-        return report("Fit", self.state)
+        return self._table().text() if is_single(self.state) else report("Fit", self.state)
+
+    def _repr_html_(self) -> str | None:
+        return self._table().html() if is_single(self.state) else None
+
+    def _table(self) -> Table:
+        state, normal = self.state, Normal(**self.state._curvature)
+        layout, rows = Layout.of(state._x), jax.tree.leaves(self.residual)
+        values = layout.flatten(layout.unknowns(state._x))
+        resting = state._memory["vectors"][0] != 0
+        arrays = map(np.asarray, (values, normal.stderr(), self.covariance, normal.held, resting))
+        squares = sum(float(np.sum(np.abs(np.asarray(r, complex)) ** 2)) for r in rows)
+        return Table(state, self.labels, *arrays, squares, int(self.dof))  # type: ignore[call-arg,arg-type]
 
 
 # Pickles name the public module, so that this file is free to move.
@@ -72,6 +94,7 @@ def least_squares(
     *,
     loss: str = "linear",
     f_scale: ArrayLike = 1.0,
+    mask: Any = None,
     **options: Unpack[Options],
 ) -> Fit:
     """Minimise ½Σr², for r = `residual(x, *args)`, from `x0`, and give the standard errors.
@@ -101,10 +124,13 @@ def least_squares(
         loss: `"linear"`, or one that resists outliers: `"soft_l1"`, `"huber"`, `"cauchy"` or
             `"arctan"`. They are those of `scipy.optimize.least_squares`.
         f_scale: The size of residual at which a robust loss starts to count it less.
+        mask: Booleans shaped like the residual, or a prefix of it, and traced. Rows that are false
+            count nowhere, not in m - n either. They may be NaN, and are 0 in `fit.residual`.
         **options: Those below.
 
     Keyword Args:
-        bounds (tuple): `(lower, upper)`, as for `minimize`. Equal bounds hold an entry fixed.
+        bounds (tuple | dict): As for `minimize`.
+        fixed (Any): As for `minimize`. The error of a fixed entry is 0, and `dof` leaves it out.
         gtol (float): Stop when the cost's projected gradient has no entry above this. Left out,
             the test suits the dtype and does not depend on the units of the residual or of x.
         ftol (float): Stop when a step lowers the cost by at most this share. Off unless given.
@@ -123,20 +149,37 @@ def least_squares(
         max_step (float): The most that any trial may move an entry of x. Off unless given.
     """
     known = [name for name in DEFAULTS if name not in _REFUSED]
-    _options.check_names(options, ["loss", "f_scale", *known], "least_squares")
-    chosen: dict[str, Any] = DEFAULTS | dict(options)
-    args = _options.as_args(args)
-    x = own_start(as_start(x0), residual, args, (chosen, f_scale), chosen["has_aux"])
+    _options.check_names(options, ["loss", "f_scale", "mask", *known], "least_squares")
+    return fit(residual, x0, args, mask, {"loss": loss, "f_scale": f_scale, **options})
+
+
+def fit(
+    residual: Callable[..., Any], x0: Any, args: Any, mask: Any, options: Mapping[str, Any]
+) -> Fit:
+    """`least_squares`, whose `options` may also say what gain is `enough`."""
+    chosen, args = DEFAULTS | dict(options), _options.as_args(args)
+    x = own_start(as_start(x0), residual, args, (chosen, mask), chosen["has_aux"])
     layout = Layout.of(x)
-    limits = _options.as_limits(chosen, layout.dtype)
     _options.check_dense_size(layout, chosen["dense_limit"])
-    linearise, blank, eps = capture_fit(residual, x, args, chosen["has_aux"])
+    linearise, blank, eps = capture_fit(residual, x, args, chosen["has_aux"], mask)
     rows = Layout.of(blank)
     _options.check_jacobian_size(rows.size, layout, chosen["dense_limit"])
-    problem = Problem(as_region(chosen["bounds"], x), limits, eps)
-    algorithm = Fitter(linearise, _as_loss(loss, f_scale, layout.dtype), problem)
-    result, flat = Task(algorithm, x, chosen, limits.maxiter).solve_with_residual()
+    fitter = as_fitter(linearise, x, None if mask is None else flat_mask(mask, blank), eps, chosen)
+    result, flat = Task(fitter, x, chosen, fitter.problem.limits.maxiter).solve_with_residual()
     return Fit(result.state, result.history, rows.fill(blank, rows.unflatten(flat)).tree)
+
+
+def as_fitter(
+    linearise: Any, x: Split, mask: Any, eps: float, options: Mapping[str, Any]
+) -> Fitter:
+    """The algorithm, for a flat `mask`."""
+    chosen, dtype = DEFAULTS | dict(options), Layout.of(x).dtype
+    region = as_region(chosen["bounds"], x, chosen["fixed"])
+    problem = Problem(region, _options.as_limits(chosen, dtype), eps)
+    loss = _as_loss(chosen["loss"], chosen["f_scale"], dtype)
+    return Fitter(
+        linearise, loss, problem, mask, _options.as_scalar("", chosen.get("enough"), dtype)
+    )
 
 
 def _as_loss(name: Any, f_scale: Any, dtype: Any) -> Loss:

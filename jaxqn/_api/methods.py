@@ -11,11 +11,16 @@ Objective = Callable[..., Any]
 
 
 @lists_options()
-def bfgs(f: Objective, x0: Any, args: Any = (), **options: Unpack[Options]) -> Result:
+def bfgs(
+    f: Objective, x0: Any, args: Any = (), *, l1: Any = None, **options: Unpack[Options]
+) -> Result:
     """Minimise by BFGS: the first choice up to about a thousand unknowns. See `minimize`.
 
     The direction is -Hg, and H₊ = (I - ρsyᵀ) H (I - ρysᵀ) + ρssᵀ with ρ = 1/yᵀs. Unless you give
     `hess_inv0`, H is first enlarged by sᵀBs/yᵀs whenever that exceeds 2.
+
+    `l1` adds Σweightᵢ·|xᵢ| to f. It is a scalar, a prefix of `x0` or a dict for some of its keys,
+    and may be traced. `fun` and `jac` include the penalty, and the answer's zeros are exact.
 
     ```python
     import jax.numpy as jnp
@@ -25,17 +30,24 @@ def bfgs(f: Objective, x0: Any, args: Any = (), **options: Unpack[Options]) -> R
     assert abs(result.x + 0.35173) < 1e-3
     ```
     """
-    return minimize(f, x0, args, method="bfgs", **options)
+    return minimize(f, x0, args, method="bfgs", l1=l1, **options)
 
 
 @lists_options()
 def lbfgs(
-    f: Objective, x0: Any, args: Any = (), *, memory: int = 10, **options: Unpack[Options]
+    f: Objective,
+    x0: Any,
+    args: Any = (),
+    *,
+    memory: int = 10,
+    l1: Any = None,
+    **options: Unpack[Options],
 ) -> Result:
     """Minimise by limited-memory BFGS, for large problems. See `minimize`.
 
     H is the BFGS update of a diagonal by the last `memory` pairs, so an iteration takes
     O(memory·n) time and space. The diagonal learns the units of x, unless `hess_inv0` gives it.
+    `l1` is as for `bfgs`.
 
     ```python
     import jax.numpy as jnp
@@ -45,7 +57,7 @@ def lbfgs(
     assert abs(result.x + 0.35173) < 1e-3
     ```
     """
-    return minimize(f, x0, args, method="lbfgs", memory=memory, **options)
+    return minimize(f, x0, args, method="lbfgs", memory=memory, l1=l1, **options)
 
 
 @lists_options()

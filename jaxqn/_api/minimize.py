@@ -9,14 +9,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._api import constrained
 from jaxqn._api import options as _options
 from jaxqn._api.options import DEFAULTS, lists_options
 from jaxqn._api.result import Result
 from jaxqn._api.solve import Task, require_state
 from jaxqn._api.state import QNState
 from jaxqn._base.arrays import diagonal_matrix
-from jaxqn._boundary.bounds import as_region
+from jaxqn._base.protocol import Point
+from jaxqn._boundary.bounds import as_region, with_l1
 from jaxqn._boundary.jaxpr.capture import capture
+from jaxqn._boundary.jaxpr.sharing import Shared
 from jaxqn._boundary.layout import Layout, Split, as_start
 from jaxqn._boundary.objective import (
     capture_hessian,
@@ -26,20 +29,36 @@ from jaxqn._boundary.objective import (
 )
 from jaxqn._boundary.shards import own_start
 from jaxqn._minimise.driver import Minimiser
-from jaxqn._minimise.problem import Problem
+from jaxqn._minimise.iterate import Setup
 from jaxqn._models import METHODS
 from jaxqn._models.base import Model
 from jaxqn._models.dense import Custom
 from jaxqn._models.newton import Newton
+from jaxqn._problem.orthants import Penalised
+from jaxqn._problem.problem import Problem
 
 Method = str | Callable[[Array, Array, Array], Array]
 
-_ALIASES = {"l-bfgs": "lbfgs", "l-bfgs-b": "lbfgs"}
+_ALIASES = {"l-bfgs": "lbfgs", "l-bfgs-b": "lbfgs", "slsqp": "sqp"}
+
+
+class _Unnamed(str):
+    """The default method, which constraints may change."""
+
+
+_BFGS = _Unnamed("bfgs")
 
 
 @lists_options()
 def minimize(
-    f: Callable[..., Any], x0: Any, args: Any = (), *, method: Method = "bfgs", **options: Any
+    f: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: Method = _BFGS,
+    eq: Callable[..., Any] | None = None,
+    ineq: Callable[..., Any] | None = None,
+    **options: Any,
 ) -> Result:
     """Minimise `f(x, *args)` from `x0`.
 
@@ -63,8 +82,10 @@ def minimize(
             floats are traced, and other leaves are static.
         method: The name of a method, such as `"lbfgs"` (or `"L-BFGS-B"`), in any letter case, or
             your own `update(H, s, y)` of a dense inverse Hessian, which is applied when yᵀs > 0.
-        **options: Those below, and the method's own, such as `memory`. One that the method cannot
-            honour is an error.
+        eq: Equality constraints, as for `sqp`, which is then the method.
+        ineq: Inequality constraints, likewise.
+        **options: Those below, and the method's own, such as `memory` or `l1`. One that the method
+            cannot honour is an error.
 
     Keyword Args:
         gtol (float): Stop when the projected gradient's largest entry is at most this. Left out,
@@ -78,8 +99,10 @@ def minimize(
         has_aux (bool): f returns `(value, aux)`, and `result.aux` belongs to `result.x`.
         value_and_grad (bool | str): f itself returns `(value, grad)`, or `((value, aux), grad)`.
             `"forward"` asks for forward-mode gradients, for an f that holds a `while_loop`.
-        bounds (tuple): `(lower, upper)`, each None, a scalar, or a pytree or prefix like `x0`.
-            f is never evaluated outside them.
+        bounds (tuple | dict): `(lower, upper)`, each None, a scalar, or a pytree or prefix like
+            `x0`; or `{"key": (lower, upper)}` for some of its keys. f is never evaluated outside.
+        fixed (Any): The entries that keep their start: a list of keys, or booleans as a prefix of
+            `x0`, which may be traced. It needs a method that takes `bounds`.
         hess_inv0 (Array): The first inverse Hessian: a scalar, a diagonal or a matrix, positive
             definite. It is used as given and α = 1 is always tried first, so `1.0` gives the
             textbook algorithm.
@@ -95,7 +118,10 @@ def minimize(
         max_step (float): The most that any trial may move an entry of x, in the units of x. Off
             unless given.
     """
-    return _task(f, as_start(x0), _options.as_args(args), method, _checked(method, options)).solve()
+    method, options = _chosen(method, eq, ineq, options)
+    if _name(method) == "sqp":
+        return constrained.solve(f, as_start(x0), _options.as_args(args), options)
+    return _task(f, as_start(x0), _options.as_args(args), method, options).solve()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -131,7 +157,14 @@ class Solver:
 
 
 @lists_options()
-def solver(f: Callable[..., Any], method: Method = "bfgs", **options: Any) -> Solver:
+def solver(
+    f: Callable[..., Any],
+    method: Method = _BFGS,
+    *,
+    eq: Callable[..., Any] | None = None,
+    ineq: Callable[..., Any] | None = None,
+    **options: Any,
+) -> Solver:
     """A `Solver`, whose steps lead to what `minimize` gives with the same options.
 
     `history` and `progress` belong to a whole solve, and are refused.
@@ -145,7 +178,7 @@ def solver(f: Callable[..., Any], method: Method = "bfgs", **options: Any) -> So
     assert values[-1] < values[0]
     ```
     """
-    options = _checked(method, options)
+    method, options = _chosen(method, eq, ineq, options)
     for name in ("history", "progress"):
         if options[name]:
             raise ValueError(
@@ -154,13 +187,30 @@ def solver(f: Callable[..., Any], method: Method = "bfgs", **options: Any) -> So
     return Solver(f, method, options)
 
 
+def _chosen(
+    method: Method, eq: Any, ineq: Any, options: Mapping[str, Any]
+) -> tuple[Method, dict[str, Any]]:
+    """The method that the constraints call for, and its options."""
+    if eq is not None or ineq is not None:
+        if method is not _BFGS and _name(method) != "sqp":
+            raise ValueError(
+                f"{getattr(method, '__name__', method)} cannot honour eq or ineq. Use jaxqn.sqp, "
+                "or leave method out."
+            )
+        method, options = "sqp", {**options, "eq": eq, "ineq": ineq}
+    return method, _checked(method, options)
+
+
+def _name(method: Method) -> str | None:
+    return _ALIASES.get(method.lower(), method.lower()) if isinstance(method, str) else None
+
+
 def _factory(method: Method) -> Callable[..., Model]:
     if callable(method):
         return Custom
-    name = _ALIASES.get(method.lower(), method.lower()) if isinstance(method, str) else None
-    if name is None or name not in METHODS:
+    if (name := _name(method)) not in METHODS:
         raise ValueError(
-            f"Unknown method {method!r}. Choose from {', '.join(METHODS)}, or pass a function "
+            f"Unknown method {method!r}. Choose from {', '.join(METHODS)}, sqp, or pass a function "
             "update(H, s, y)."
         )
     return METHODS[name]
@@ -168,8 +218,12 @@ def _factory(method: Method) -> Callable[..., Model]:
 
 def _checked(method: Method, options: Mapping[str, Any]) -> dict[str, Any]:
     """The options with their defaults, once their names are known to be right."""
+    if _name(method) == "sqp":
+        return constrained.checked(options)
     parameters = inspect.signature(_factory(method)).parameters.values()
     defaults = DEFAULTS | {p.name: p.default for p in parameters if p.default is not p.empty}
+    if _name(method) in ("bfgs", "lbfgs"):
+        defaults["l1"] = None
     _options.check_names(options, defaults, getattr(method, "__name__", str(method)))
     return defaults | dict(options)
 
@@ -181,6 +235,8 @@ def _task(
     method: Method,
     options: Mapping[str, Any],
 ) -> Task:
+    if _name(method) == "sqp":
+        return constrained.task(f, x, args, options)[0]
     has_aux, gradient = options["has_aux"], options["value_and_grad"]
     x = own_start(x, f, args, options, paired=True)
     layout = Layout.of(x)
@@ -192,21 +248,25 @@ def _task(
         offered["hessian"] = capture_hessian(evaluate, x)
     model = factory(**{name: offered[name] for name in inspect.signature(factory).parameters})
 
-    for name in model.refuses:
+    for name in (*model.refuses, *(["fixed"] if "bounds" in model.refuses else [])):
         if options[name] is not None:
             raise ValueError(f"{method} cannot honour {name}. Leave it out, or use bfgs or lbfgs.")
     if model.dense:
         _options.check_dense_size(layout, options["dense_limit"])
     search = model.default_search if options["line_search"] is None else options["line_search"]
     limits = _options.as_limits(options, layout.dtype)
-    algorithm = Minimiser(
-        evaluate=evaluate,
+    region = as_region(options["bounds"], x, options["fixed"])
+    function: Callable[[Array], Point] = Shared(evaluate)
+    if options.get("l1") is not None:
+        region = with_l1(region, options["l1"], x)
+        function = Penalised(function, region.weight)
+    setup = Setup(
         model=model,
         search=_options.as_search(search, layout.dtype),
-        problem=Problem(as_region(options["bounds"], x), limits, eps),
+        problem=Problem(region, limits, eps),
         hess_inv0=_options.as_first_inverse(options["hess_inv0"], layout),
     )
-    return Task(algorithm, x, options, limits.maxiter)
+    return Task(Minimiser(function, setup), x, options, limits.maxiter)
 
 
 def _capture_update(update: Any, x: Split) -> Any:

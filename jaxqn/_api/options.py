@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxqn._api.state import QNState
 from jaxqn._boundary.layout import Layout, is_traceable, list_as_array
-from jaxqn._minimise.stopping import Limits
+from jaxqn._problem.limits import Gtol, Limits
 from jaxqn._search.line import LineSearch
 
 DEFAULT_MAXITER = 10_000
@@ -33,7 +33,7 @@ class Options(TypedDict, total=False):
     maxfev: ArrayLike | None
     has_aux: bool
     value_and_grad: bool | Literal["forward"]
-    bounds: tuple[Any, Any] | None
+    bounds: tuple[Any, Any] | Mapping[Any, Any] | None
     hess_inv0: ArrayLike | None
     state: QNState | None
     line_search: LineSearch | None
@@ -42,6 +42,7 @@ class Options(TypedDict, total=False):
     progress: bool
     dense_limit: int | None
     max_step: ArrayLike | None
+    fixed: Any
 
 
 _SWITCHES = {
@@ -120,13 +121,18 @@ def as_limits(options: Mapping[str, Any], dtype: Any) -> Limits:
     max_step = as_scalar("max_step", options["max_step"], dtype)
     if isinstance(max_step, np.ndarray) and max_step == 0:
         raise ValueError("max_step must be positive. Leave it out for no limit.")
+    presumed: Any
+    gtol, presumed = options["gtol"], None
+    if isinstance(gtol, Gtol):
+        gtol, presumed = gtol.value, np.bool_(gtol.presumed)
     return Limits(
-        gtol=as_scalar("gtol", options["gtol"], dtype),
+        gtol=as_scalar("gtol", gtol, dtype),
         ftol=as_scalar("ftol", options["ftol"], dtype),
         xtol=as_scalar("xtol", options["xtol"], dtype),
         maxiter=as_scalar("maxiter", DEFAULT_MAXITER if maxiter is None else maxiter, np.int32),
         maxfev=as_scalar("maxfev", _LARGEST_COUNT if maxfev is None else maxfev, np.int32, 1),
         max_step=max_step,
+        presumed=presumed,
     )
 
 

@@ -1,13 +1,20 @@
 """What a solve reports."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self, cast
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxqn._api.state import QNState, report
+from jaxqn._api.report import report
+from jaxqn._api.state import QNState
 from jaxqn._base.pytree import pytree
 from jaxqn._base.status import explain, is_success
+from jaxqn._boundary.jaxpr.cache import is_traced
+from jaxqn._boundary.layout import Layout
+from jaxqn._boundary.names import entry_names
 
 
 @pytree
@@ -43,6 +50,8 @@ class History:
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The outcome of a solve, as a pytree. Printed, it is a short report.
+
+    From `jax.vmap` or `jaxqn.map` it holds a batch, of which `results[i]` is one problem.
 
     ```python
     import jaxqn
@@ -111,6 +120,45 @@ class Result:
     def message(self) -> str:
         """What `status` means and what to try next; for a batch, a count by status."""
         return explain(self.status)
+
+    @property
+    def labels(self) -> list[str]:
+        """The name of each entry of the flattened `x`: the rows of `hess_inv` or a covariance."""
+        x = self.state._x
+        return entry_names(x, Layout.of(x).less_axes(self.status.ndim))
+
+    def best(self) -> Self:
+        """Of a batch, the success with the lowest `fun` or, if there is none, the lowest finite.
+
+        For `root`, that is the residual's largest entry.
+        """
+        shape, xp = self.status.shape, cast(Any, jnp if is_traced(self) else np)
+        if not self.status.size:
+            raise ValueError("This batch is empty, so none of its results is the best.")
+        fun = self.fun
+        if self.jac is None:
+            parts = [xp.abs(leaf).reshape(self.status.size, -1) for leaf in jax.tree.leaves(fun)]
+            fun = xp.concatenate(parts, axis=1).max(axis=1)
+        fun, success = xp.ravel(fun), xp.ravel(self.success)
+        eligible = xp.isfinite(fun) & (success | ~success.any())
+        index = xp.argmin(xp.where(eligible, fun, xp.inf))
+        return self[xp.unravel_index(index, shape)] if shape else self
+
+    def __getitem__(self, index: Any) -> Self:
+        shape, index = self.status.shape, index if isinstance(index, tuple) else (index,)
+        if not shape or any(isinstance(part, str) for part in index):
+            raise TypeError(
+                "Only a batch of results can be indexed, by position. For a field, write result.x."
+            )
+        traced = is_traced(index)
+        if not traced:
+            np.broadcast_to(False, shape)[index]  # JAX would clamp an index that is out of range
+
+        def taken(leaf: Any) -> Any:
+            rest = (slice(None),) * (leaf.ndim - len(shape))
+            return (jnp.asarray(leaf) if traced else leaf)[(*index, *rest)]
+
+        return jax.tree.map(taken, self)
 
     def __repr__(self) -> str:
         return report("Result", self.state)

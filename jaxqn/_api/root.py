@@ -9,6 +9,7 @@ from jaxqn._api import options as _options
 from jaxqn._api.options import DEFAULTS, Options, lists_options
 from jaxqn._api.result import Result
 from jaxqn._api.solve import Task
+from jaxqn._boundary.bounds import as_region
 from jaxqn._boundary.layout import Layout, as_start
 from jaxqn._boundary.residual import capture_equations
 from jaxqn._boundary.shards import own_start
@@ -17,7 +18,7 @@ from jaxqn._roots.steps import Damped, TrustRegion
 from jaxqn._search.backtracking import Backtracking, Fixed
 
 METHODS = ("broyden", "newton", "secant")
-_FOR_MINIMISERS = ("gtol", "ftol", "xtol", "value_and_grad", "bounds", "max_step")
+_FOR_MINIMISERS = ("gtol", "ftol", "xtol", "value_and_grad", "max_step")
 
 
 @lists_options(without=_FOR_MINIMISERS)
@@ -65,6 +66,9 @@ def root(
         **options: Those below.
 
     Keyword Args:
+        bounds (tuple | dict): As for `minimize`. g is never evaluated outside them, and only a
+            root within them is a success.
+        fixed (Any): As for `minimize`. All the equations must still hold.
         maxiter (int): The most steps; 10,000 by default. Budgets and `tol` may be traced.
         maxfev (int): The most evaluations, the start's included.
         has_aux (bool): g returns `(residual, aux)`, and `result.aux` belongs to `result.x`.
@@ -92,6 +96,7 @@ def root(
     equations = capture_equations(g, x, args, chosen["has_aux"])
     algorithm = RootFinder(
         evaluate=equations.evaluate,
+        region=as_region(chosen["bounds"], x, chosen["fixed"]),
         jacobian=equations.jacobian,
         rule=_rule(chosen["line_search"], layout),
         tol=_options.as_scalar("tol", tol, layout.dtype),

@@ -12,7 +12,6 @@ from jax import Array
 from jaxqn._api import curvature, memory
 from jaxqn._api.result import History, Result
 from jaxqn._api.state import FORMAT, QNState, check_labels, has_right_labels
-from jaxqn._base import control
 from jaxqn._base.arrays import select
 from jaxqn._base.loop import Row, Watchers, run
 from jaxqn._base.protocol import Algorithm, Iterate, Learnt, Point
@@ -197,19 +196,21 @@ Solved = tuple[QNState, Row | None, Array | None]  # with the history, and the r
 def _implicitly(args: tuple[Any, ...], tangents: tuple[Any, ...], solved: Solved) -> Solved:
     """The tangent of a solution."""
     (layout, algorithm, *_), (_, direction, *_) = args, tangents
-    state, history, _ = still = zero_tangents(solved)
+    state, history, residual = still = zero_tangents(solved)
     # JAX traces this rule late, when the caller's mesh is no longer the current one.
     with on_mesh_of(args):
-        moved = point_tangent(algorithm, direction, _point(layout, solved[0]))
+        point, model = _point(layout, solved[0]), curvature.typed(solved[0]._curvature)
+        moved = point_tangent(algorithm, direction, point, model)
         if moved is None:
             return still
         state = dataclasses.replace(state, **_point_fields(layout, moved))
     if moved.sample is None:
         return state, history, None
-    # A fit's curvature is part of its last sample, so its standard errors have a derivative.
+    # A fit's factors are part of its last sample, and so are multipliers. Both have derivatives.
     sample = as_dict(moved.sample)
     factors = {name: sample.get(name, zero) for name, zero in state._curvature.items()}
-    return dataclasses.replace(state, _curvature=factors), history, moved.sample.residual
+    residual = None if residual is None else moved.sample.residual
+    return dataclasses.replace(state, _curvature=factors), history, residual
 
 
 @functools.partial(compiled, tangent=_implicitly)
@@ -231,7 +232,9 @@ def _solve(
         watchers.progress.close(it.nit, *algorithm.summary(it), it.status)
     if history is not None and history.x is not None:
         history = history._replace(x=layout.unflatten(history.x))
-    return _bare_state(layout, it), history, it.point.sample and it.point.sample.residual
+    # JAX cannot batch a value that names no mesh, such as a count, over an explicit axis.
+    with on_mesh_of((algorithm, unknowns)):
+        return _bare_state(layout, it), history, it.point.sample and it.point.sample.residual
 
 
 @compiled
@@ -240,7 +243,7 @@ def _init(
 ) -> QNState:
     x = layout.flatten(unknowns)
     it = algorithm.start(x, _learnt(earlier, x.dtype))
-    it = algorithm.advance(control.varying(it, control.varying_axes(x)), None)
+    it = algorithm.begin(it)
     return _bare_state(layout, _vetted(it, earlier))
 
 

@@ -3,14 +3,13 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxqn._api import curvature
 from jaxqn._api.memory import Memory
+from jaxqn._api.report import is_concrete, report
 from jaxqn._base.pytree import pytree
-from jaxqn._base.status import MESSAGES, Status, describe
 from jaxqn._boundary.layout import Split
 
 FORMAT = 2
@@ -103,9 +102,9 @@ def check_format(version: Any) -> None:
 
 def check_labels(state: QNState) -> None:
     """Refuse a checkpoint that was restored into the template of another format or method."""
-    if _is_concrete(state._format):
+    if is_concrete(state._format):
         check_format(state._format)
-    if _is_concrete(state._kind) and np.any(state._kind != curvature.kind_code(state._curvature)):
+    if is_concrete(state._kind) and np.any(state._kind != curvature.kind_code(state._curvature)):
         raise ValueError(
             "This state was saved by another method than its template's. Restore it into a state "
             "of the method that made it."
@@ -115,30 +114,3 @@ def check_labels(state: QNState) -> None:
 def has_right_labels(state: QNState) -> Array:
     """`check_labels` for a traced state."""
     return (state._format == FORMAT) & (state._kind == curvature.kind_code(state._curvature))
-
-
-def _is_concrete(leaf: Any) -> bool:
-    return isinstance(leaf, Array | np.ndarray | np.generic) and not isinstance(
-        leaf, jax.core.Tracer
-    )
-
-
-def report(title: str, state: QNState) -> str:
-    """A few lines on a state, or on a batch of them."""
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(state))
-    if traced or not _is_concrete(state.status):
-        return f"{title}(status={state.status}, x={state.x})"
-    status, nit, nfev = (np.asarray(v) for v in (state.status, state.nit, state.nfev))
-    if status.size == 0:
-        return f"{title} of 0 problems"
-    if status.ndim:
-        return (
-            f"{title} of {status.size} problems: {describe(status)}\n"
-            f"  nit:  median {np.median(nit):g}, most {nit.max()}\n"
-            f"  nfev: median {np.median(nfev):g}, most {nfev.max()}"
-        )
-    with np.printoptions(threshold=12, edgeitems=3):
-        return (
-            f"{title}: {describe(status)}. {MESSAGES[Status(int(status))]}\n"
-            f"  x:    {state.x!s:.600}\n  fun:  {state.fun!s:.600}\n  nit:  {nit}\n  nfev: {nfev}"
-        )

@@ -26,6 +26,16 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def times(matrix: Array, v: Array) -> Array:
+    """Mv, as a sum that fuses with its neighbours."""
+    return (matrix * v[None, :]).sum(axis=1)
+
+
+def transposed_times(matrix: Array, v: Array) -> Array:
+    """Mᵀv, likewise."""
+    return (matrix * v[:, None]).sum(axis=0)
+
+
 def outer(a: Array, b: Array) -> Array:
     """The matrix abᵀ."""
     return a[:, None] * b[None, :]
@@ -57,6 +67,17 @@ def divide(a: Array | float, b: Array) -> Array:
 def diagonal_matrix(diagonal: Array) -> Array:
     """Like `jnp.diag`, as one selection that fuses with its consumer."""
     return jnp.where(jnp.eye(diagonal.size, dtype=bool), diagonal[None, :], 0)
+
+
+def diagonal_of(matrix: Array) -> Array:
+    """Like `jnp.diagonal`, as one slice that fuses with its consumer."""
+    return matrix.reshape(-1)[:: len(matrix) + 1]
+
+
+def uneven(like: Array) -> Array:
+    """A fixed vector in (-1, 1) with no two entries alike: the multiples of the golden ratio."""
+    turns = jnp.arange(1, like.size + 1, dtype=jnp.uint32) * jnp.uint32(0x9E3779B9)
+    return filled_like(like, turns.astype(like.dtype) * 2.0**-31 - 1)
 
 
 def filled_like(v: Array, value: Array | float) -> Array:

@@ -51,12 +51,17 @@ def switch(index: Array, branches: Sequence[Callable[[], T]]) -> T:
     branches = [jax.jit(lambda branch=branch: branch()) for branch in branches]
     out = jax.tree.map(jnp.zeros_like, jax.eval_shape(branches[0]))
     for i, branch in enumerate(branches):
-        out = _once_if(index == i, branch, out)
+        out = when(index == i, lambda _, branch=branch: branch(), out)  # type: ignore[misc]
     return out
 
 
-def _once_if(now: Array, branch: Callable[[], T], otherwise: T) -> T:
-    def turn(_: tuple[Array, T]) -> tuple[Array, T]:
-        return jnp.bool_(False), branch()
+def when(now: Array, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` if `now`, as a loop of one turn.
 
-    return while_loop(lambda carry: carry[0], turn, (now, otherwise), like=now)[1]
+    Unlike a `cond`, it works in place, and a batch skips it unless one of its problems needs it.
+    """
+
+    def turn(carry: tuple[Array, T]) -> tuple[Array, T]:
+        return jnp.bool_(False), change(carry[1])
+
+    return while_loop(lambda carry: carry[0], turn, (now, value), like=now)[1]

@@ -67,6 +67,7 @@ def run(
             history = jax.tree.map(lambda a, v: store_row(a, it.nit, v, new), history, row(it))
         return it, history
 
+    it = algorithm.begin(it)
     blank = (
         jax.tree.map(lambda v: lax.broadcast(v, (watchers.rows,)), row(it))
         if watchers.rows

@@ -68,8 +68,11 @@ class Algorithm(Protocol[It]):
     def start(self, x: Array, earlier: Learnt | None) -> It:
         """The iterate before the first evaluation."""
 
+    def begin(self, it: It) -> It:
+        """What precedes the loop. An algorithm that goes step by step evaluates its start here."""
+
     def advance(self, it: It, until: Array | None) -> It:
-        """The iterate after the start, or after more evaluations that take `nit` up to `until`."""
+        """The iterate after more evaluations, which take `nit` no further than `until`."""
 
     def summary(self, it: It) -> tuple[Array, Array]:
         """The value and the gradient's norm, for a history or a progress bar."""

@@ -45,6 +45,8 @@ class Status(enum.IntEnum):
     """A traced argument is invalid."""
     RUNNING = 11
     """The solve has not stopped; only seen between steps."""
+    INFEASIBLE = 12
+    """No nearby point meets the constraints, and x has the least violation that was found."""
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -70,18 +72,24 @@ MESSAGES = {
         "jaxqn.diagnostics.check_gradient), a kink or noise in f and, for root, no root nearby."
     ),
     Status.NONFINITE: (
-        "The value or gradient is NaN or inf at the start, or right next to x. Start inside "
-        "the function's domain or, when minimising, keep x there with bounds. If fun is finite and "
-        "jac is not, the gradient is the cause, as for a norm or a square root at zero, or the "
-        "unused branch of a jnp.where: start elsewhere, smooth that term or supply the gradient."
+        "The value, the gradient or a constraint is NaN or inf at the start, or right next to x. "
+        "Look for NaN in the data, which least_squares can mask. Start inside the function's "
+        "domain, or keep x there with bounds. If fun is finite and jac is not, the gradient is the "
+        "cause, as for a norm or a square root at zero, or the unused branch of a jnp.where: start "
+        "elsewhere, smooth that term or supply the gradient."
     ),
     Status.UNBOUNDED: "f falls without end. Check its sign, or add bounds or a penalty.",
     Status.INVALID_INPUT: (
         "An argument is invalid. Check that lower <= upper, tolerances and maxiter >= 0, "
-        "maxfev >= 1, max_step > 0, hess_inv0 is positive definite, the line search's constants "
-        "are in range, and a restored state has this method and a known format."
+        "maxfev >= 1, max_step > 0, l1 >= 0, fixed entries are within their bounds, hess_inv0 is "
+        "positive definite, the line search's constants are in range, and a restored state has "
+        "this method and a known format."
     ),
     Status.RUNNING: "The solve has not stopped.",
+    Status.INFEASIBLE: (
+        "No nearby point meets the constraints, and x violates them least. Check that they and "
+        "the bounds agree, and that ineq is meant to be >= 0. If they are curved, start elsewhere."
+    ),
 }
 
 

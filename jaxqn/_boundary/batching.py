@@ -11,9 +11,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
+from jax.extend.core import ClosedJaxpr, Primitive
 from jax.interpreters import mlir
 
 from jaxqn._boundary.jaxpr import fusion
@@ -52,40 +53,66 @@ def with_batching_rule(solve: Function) -> Function:
 
 
 def _schedule(solve_one: Function, own: list[Array], shared: list[Array]) -> Any:
-    in_lockstep, on_cpu = (functools.partial(run, solve_one) for run in (_in_lockstep, _on_cpu))
-
-    def on_each_device(own: list[Array], shared: list[Array]) -> Any:
-        return lax.platform_dependent(own, shared, cpu=on_cpu, default=in_lockstep)
-
-    def unless_sharded(own: list[Array], shared: list[Array]) -> Any:
-        # `in_shardings` do not show in a trace, and a loop over a sharded batch would gather it.
-        return lax.cond(_on_one_device.bind(), on_cpu, in_lockstep, own, shared)
-
+    on_each_device = functools.partial(_on_each_device, solve_one)
     mesh, axes = _batch_axes(own)
-    if axes:
-        return jax.shard_map(
-            on_each_device,
-            mesh=mesh,
-            in_specs=(jax.P(axes), jax.P()),
-            out_specs=jax.P(axes),
-            axis_names=set(axes),
-            check_vma=False,
-        )(own, shared)
-    if jax.device_count() > 1 and not jax.sharding.get_abstract_mesh().manual_axes:
-        return lax.platform_dependent(own, shared, cpu=unless_sharded, default=in_lockstep)
-    return on_each_device(own, shared)
+    if not axes:
+        return on_each_device(own, shared)
+    return jax.shard_map(
+        on_each_device,
+        mesh=mesh,
+        in_specs=(jax.P(axes), jax.P()),
+        out_specs=jax.P(axes),
+        axis_names=set(axes),
+        check_vma=False,
+    )(own, shared)
 
 
-def _lower_on_one_device(context: mlir.LoweringRuleContext) -> Any:
-    alone = getattr(context.module_context.axis_context, "num_devices", None) == 1
-    return mlir.lower_fun(lambda: np.bool_(alone), multiple_results=False)(context)
+def _on_each_device(solve_one: Function, own: list[Array], shared: list[Array]) -> Any:
+    """Trace one solve, and leave the schedule until the platform and the devices are known."""
+
+    @jax.custom_batching.custom_vmap
+    def undecided(own: list[Array], shared: list[Array]) -> Any:
+        one = [jnp.zeros_like(leaf, shape=leaf.shape[1:]) for leaf in own]
+        program, shapes = jax.make_jaxpr(solve_one, return_shape=True)(one, shared)
+        whole = not jax.sharding.get_abstract_mesh().manual_axes
+        out = _batch.bind(*own, *shared, program=program, count=len(own), whole=whole)
+        return jax.tree.unflatten(jax.tree.structure(shapes), out)
+
+    @undecided.def_vmap
+    def within_lockstep(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+        out = jax.vmap(functools.partial(_in_lockstep, solve_one), axes)(*args)
+        return out, jax.tree.map(lambda _: True, out)
+
+    return undecided(own, shared)
 
 
-# Whether the program runs on one device. It is a constant once lowered, so XLA keeps one branch.
-_on_one_device = Primitive("jaxqn_on_one_device")
-_on_one_device.def_impl(lambda: np.False_)
-_on_one_device.def_abstract_eval(lambda: jax.typeof(np.False_))
-mlir.register_lowering(_on_one_device, _lower_on_one_device)
+def _run(schedule: Function, *leaves: Any, program: ClosedJaxpr, count: int, whole: bool) -> Any:
+    def solve_one(own: list[Array], shared: list[Array]) -> Any:
+        return jax.core.eval_jaxpr(program.jaxpr, program.consts, *own, *shared)
+
+    return schedule(solve_one, list(leaves[:count]), list(leaves[count:]))
+
+
+def _types(*avals: Any, **params: Any) -> tuple[Any, Any]:
+    traced = jax.make_jaxpr(functools.partial(_run, _in_turn, **params))(*avals)
+    return traced.out_avals, traced.effects
+
+
+def _lower(cpu: bool, context: mlir.LoweringRuleContext, *leaves: Any, **params: Any) -> Any:
+    # `in_shardings` do not show in a trace, and a loop over a sharded batch would gather it.
+    devices = getattr(context.module_context.axis_context, "num_devices", None)
+    schedule = _on_cpu if cpu and (devices == 1 or not params["whole"]) else _in_lockstep
+    return mlir.lower_fun(functools.partial(_run, schedule, **params))(context, *leaves)
+
+
+# A `program` for each row of the first `count` operands, which are a `whole` batch or a shard.
+_batch = Primitive("jaxqn_batch")
+_batch.multiple_results = True
+_batch.def_impl(lambda *leaves, **params: _run(_in_turn, *leaves, **params))
+_batch.def_effectful_abstract_eval(_types)
+mlir.register_lowering(_batch, functools.partial(_lower, False))
+mlir.register_lowering(_batch, functools.partial(_lower, True), platform="cpu")
 
 
 def _batch_axes(own: list[Array]) -> tuple[Any, tuple[str, ...]]:
@@ -106,17 +133,18 @@ def _in_lockstep(solve_one: Function, own: list[Array], shared: list[Array]) -> 
     return jax.vmap(solve_one, (0, None))(own, shared)
 
 
-def _on_cpu(solve_one: Function, own: list[Array], shared: list[Array]) -> Any:
-    def in_turn(own: list[Array], shared: list[Array]) -> Any:
-        return lax.map(lambda one: solve_one(one, shared), own)
+def _in_turn(solve_one: Function, own: list[Array], shared: list[Array]) -> Any:
+    return lax.map(lambda one: solve_one(one, shared), own)
 
+
+def _on_cpu(solve_one: Function, own: list[Array], shared: list[Array]) -> Any:
     size = own[0].shape[0]
     if jax.export.is_symbolic_dim(size) or size < LARGE_BATCH:
-        return in_turn(own, shared)
+        return _in_turn(solve_one, own, shared)
     program = jax.make_jaxpr(solve_one)([leaf[0] for leaf in own], shared)
     survey = fusion.Survey.of(program.jaxpr)
     if survey.fusible or program.effects or not survey.small:
-        return in_turn(own, shared)
+        return _in_turn(solve_one, own, shared)
 
     # Unfused, a small problem is all overhead, which a chunk in lockstep shares.
     chunks = math.ceil(size / CHUNK)

@@ -1,5 +1,7 @@
-"""The `bounds` option, checked and flattened."""
+"""The options `bounds`, `fixed` and `l1`, checked and flattened."""
 
+import numbers
+from collections.abc import Hashable, Mapping, Set
 from typing import Any
 
 import jax
@@ -7,37 +9,117 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn._base.arrays import filled_like
+from jaxqn._boundary.data import warn
+from jaxqn._boundary.jaxpr.cache import is_traced
 from jaxqn._boundary.layout import Layout, Split, broadcasts_to, is_array, list_as_array
-from jaxqn._minimise.box import Box, Unconstrained
+from jaxqn._boundary.names import by_name, entry_names
+from jaxqn._problem.orthants import Orthants
+from jaxqn._problem.region import Box, Unconstrained
 
 _FORM = "bounds must be (lower, upper), each None, a scalar, or a pytree like x0"
+PAIRS = "If it is a (min, max) pair for each unknown, pass tuple(zip(*bounds))."
 
 
-def as_region(bounds: Any, x: Split) -> Unconstrained:
-    """The region that `bounds` describes."""
-    if bounds is None:
+def as_region(bounds: Any, x: Split, fixed: Any = None) -> Unconstrained:
+    """The region that `bounds` describes, with equal bounds on the entries that are `fixed`."""
+    if isinstance(bounds, Mapping):
+        bounds = tuple(by_name("bounds", _side_by_name(bounds, i), x.tree, None) for i in (0, 1))
+    elif bounds is not None:
+        _check_form(bounds, x)
+    if fixed is None and (bounds is None or (bounds[0] is None and bounds[1] is None)):
         return Unconstrained()
+    layout, (lower, upper) = Layout.of(x), bounds or (None, None)
+    if layout.is_complex:
+        raise TypeError("bounds and fixed need a real x0. Split it into real and imaginary parts.")
+
+    lower, upper = _per_unknown(lower, -np.inf, x, _FORM), _per_unknown(upper, np.inf, x, _FORM)
+    for low, high in zip(lower, upper, strict=True):
+        if not is_traced((low, high)) and not np.all(np.asarray(low) <= np.asarray(high)):
+            raise ValueError(
+                "bounds need lower <= upper, with no NaN, in every entry. The order is "
+                "(lower, upper), and None or inf leaves a side open."
+            )
+    box = Box(*(_flatten(layout, side, layout.unknowns(x)) for side in (lower, upper)))
+    if fixed is None:
+        return box
+    held = _flatten(layout, _as_flags(fixed, x), layout.unknowns(x))
+    box = _holding(box, held, _flatten(layout, layout.unknowns(x), layout.unknowns(x)))
+    if not is_traced(box) and np.any(outside := np.asarray(box.lower) > np.asarray(box.upper)):
+        name = entry_names(x, layout)[int(np.argmax(outside))]
+        raise ValueError(f"{name} is fixed at a value outside its bounds. Change one of the two.")
+    return box
+
+
+def as_box(region: Unconstrained, x: Split) -> Box:
+    """The same region, with infinite bounds if it had none."""
+    if isinstance(region, Box):
+        return region
+    layout = Layout.of(x)
+    return _open_box(layout, layout.unknowns(x))
+
+
+def with_l1(region: Unconstrained, l1: Any, x: Split) -> Orthants:
+    """The region, with the kinks of the `l1` option."""
+    layout, form = Layout.of(x), "l1 must be a scalar, or a pytree or prefix like x0"
+    if layout.is_complex:
+        raise TypeError("l1 needs a real x0. Split it into real and imaginary parts.")
+    l1 = by_name("l1", l1, x.tree, None) if isinstance(l1, Mapping) else l1
+    weights, box = _per_unknown(l1, 0.0, x, form), as_box(region, x)
+    if not all(is_traced(w) or np.all(np.isfinite(w) & (np.asarray(w) >= 0)) for w in weights):
+        raise ValueError("l1 must be finite, and at least 0, in every entry.")
+    return Orthants(box.lower, box.upper, _flatten(layout, weights, layout.unknowns(x)))
+
+
+def _side_by_name(bounds: Mapping[Any, Any], side: int) -> dict[Any, Any]:
+    def chosen(key: Any, pair: Any) -> Any:
+        if isinstance(pair, Mapping):
+            return _side_by_name(pair, side)
+        is_sequence = isinstance(pair, tuple | list) or (is_array(pair) and pair.ndim)
+        if pair is not None and not (is_sequence and len(pair) == 2):
+            raise ValueError(f"bounds[{key!r}] must be (lower, upper), but got {pair!r:.80}.")
+        return None if pair is None else pair[side]
+
+    return {key: chosen(key, pair) for key, pair in bounds.items()}
+
+
+def _as_flags(fixed: Any, x: Split) -> list[Any]:
+    """The `fixed` option, as booleans for each floating leaf of x."""
+    form = "fixed must be a list of keys, or booleans as a prefix of x0"
+    keys = [fixed] if isinstance(fixed, str) else fixed
+    if isinstance(keys, list | tuple | Set) and (
+        isinstance(x.tree, Mapping) or all(isinstance(key, str) for key in keys)
+    ):
+        if not all(isinstance(key, Hashable) and not isinstance(key, bool) for key in keys):
+            raise ValueError(f"{form}, but got {fixed!r:.80} for a dict.")
+        fixed = dict.fromkeys(keys, True)
+    fixed = by_name("fixed", fixed, x.tree, None) if isinstance(fixed, Mapping) else fixed
+    for leaf in jax.tree.leaves(fixed):
+        if (leaf if is_array(leaf) else np.asarray(leaf)).dtype != bool:
+            raise TypeError(f"{form}, but it holds {leaf!r:.80}.")
+    return _per_unknown(fixed, False, x, form)
+
+
+@jax.jit
+def _holding(box: Box, held: jax.Array, start: jax.Array) -> Box:
+    """A start outside its bounds gives a box that is not valid. Derivatives follow the start."""
+    lower = jnp.where((held != 0) & (start >= box.lower), start, box.lower)
+    return Box(lower, jnp.where((held != 0) & (start <= box.upper), start, box.upper))
+
+
+@jax.jit(static_argnums=0)
+def _open_box(layout: Layout, unknowns: list[Any]) -> Box:
+    return Box(*(filled_like(layout.flatten(unknowns), side) for side in (-np.inf, np.inf)))
+
+
+def _check_form(bounds: Any, x: Split) -> None:
     single = jax.tree_util.treedef_is_leaf(x.structure)
     if not isinstance(bounds, tuple | list) or len(bounds) != 2 or (single and _are_pairs(bounds)):
         raise ValueError(
             f"{_FORM}, but got {bounds!r:.80}. For SciPy's list of (min, max) pairs, use "
             "jaxqn.scipy.minimize."
         )
-    if bounds[0] is None and bounds[1] is None:
-        return Unconstrained()
-    layout = Layout.of(x)
-    if layout.is_complex:
-        raise TypeError("bounds need a real x0. Split it into real and imaginary parts.")
-
-    lower, upper = _per_unknown(bounds[0], -np.inf, x), _per_unknown(bounds[1], np.inf, x)
-    for low, high in zip(lower, upper, strict=True):
-        traced = isinstance(low, jax.core.Tracer) or isinstance(high, jax.core.Tracer)
-        if not traced and not np.all(np.asarray(low) <= np.asarray(high)):
-            raise ValueError(
-                "bounds need lower <= upper, with no NaN, in every entry. The order is "
-                "(lower, upper), and None or inf leaves a side open."
-            )
-    return Box(*(_flatten(layout, side, layout.unknowns(x)) for side in (lower, upper)))
+    if single and pins_by_pairs(bounds):
+        warn(f"bounds={bounds!r} is read as (lower, upper), and so holds an unknown fixed. {PAIRS}")
 
 
 def as_side(bound: Any, open_side: float) -> Any:
@@ -69,25 +151,36 @@ def _are_pairs(bounds: Any) -> bool:
     return isinstance(bounds, list) and all(isinstance(b, tuple) and len(b) == 2 for b in bounds)
 
 
-def _per_unknown(bound: Any, open_side: float, x: Split) -> list[Any]:
-    """One side of the bounds, as a value for each floating leaf of x."""
+def pins_by_pairs(bounds: Any) -> bool:
+    """Whether these make sense as two (min, max) pairs, and as (lower, upper) fix an unknown."""
+
+    def is_pair(b: Any) -> bool:
+        plain = isinstance(b, tuple | list) and all(isinstance(v, numbers.Real | None) for v in b)
+        return plain and len(b) == 2 and (None in b or b[0] < b[1])
+
+    return all(map(is_pair, bounds)) and any(
+        low is not None and low == high for low, high in zip(*bounds, strict=True)
+    )
+
+
+def _per_unknown(option: Any, default: float, x: Split, form: str) -> list[Any]:
+    """A prefix of x, such as one side of the bounds, as a value for each floating leaf."""
     layout = Layout.of(x)
     if jax.tree_util.treedef_is_leaf(x.structure):
-        bound = as_side(bound, open_side)
+        option = as_side(option, default)
     values: list[Any] = []
 
     def spread(value: Any, subtree: Any) -> None:
-        values.extend([_as_limit(value, open_side)] * len(jax.tree.leaves(subtree)))
+        values.extend([_as_limit(value, default)] * len(jax.tree.leaves(subtree)))
 
     try:
-        jax.tree.map(spread, bound, x.tree, is_leaf=lambda node: node is None)
+        jax.tree.map(spread, option, x.tree, is_leaf=lambda node: node is None)
     except ValueError as error:
-        raise ValueError(f"{_FORM}, but one side does not match the structure of x0.") from error
+        raise ValueError(f"{form}, but one does not match the structure of x0.") from error
     values = [values[i] for i in layout.positions]
     for value, shape in zip(values, layout.shapes, strict=True):
-        own = np.shape(value)
-        if not broadcasts_to(own, shape):
-            raise ValueError(f"{_FORM}, but a bound of shape {own} meets a leaf of shape {shape}.")
+        if not broadcasts_to(own := np.shape(value), shape):
+            raise ValueError(f"{form}, but a value of shape {own} meets a leaf of shape {shape}.")
     return values
 
 

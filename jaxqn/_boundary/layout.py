@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqn._base.pytree import STATIC, pytree
+from jaxqn._boundary.data import vet_start
 
 
 def is_array(leaf: Any) -> bool:
@@ -101,6 +102,7 @@ def as_start(x0: Any) -> Split:
             f"x0 is empty or holds no numbers: got {x0!r:.80}. Pass a number, a non-empty array, "
             "or a pytree with floating-point arrays among its leaves."
         )
+    vet_start(x0)
     return Split.of(x0)
 
 

@@ -9,12 +9,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base.protocol import Point
+from jaxqn._boundary.data import vet_data
 from jaxqn._boundary.jaxpr.capture import Captured, capture
 from jaxqn._boundary.layout import Layout, Split, is_traceable
 from jaxqn._boundary.shards import in_step
 from jaxqn._boundary.tangents import linearised, rows
 
 _UNTRACED = "To minimise a function that JAX cannot trace, use jaxqn.scipy.minimize."
+
+
+class NeedsForwardMode(ValueError):
+    """Reverse mode cannot differentiate f."""
 
 
 def flat_like(layout: Layout, x: Split) -> Any:
@@ -80,6 +85,7 @@ def capture_objective(
 
     if not callable(f):
         raise TypeError(f"f must be a function, but got {f!r:.80}. The order is (f, x0, args).")
+    vet_data(args)
     like = flat_like(layout, x)
     with explaining_tracers("f"):
         captured = capture(evaluate, Split.of(args), like)
@@ -102,7 +108,7 @@ def _reverse_mode(value: Callable[..., Any], unknowns: list[Array]) -> Any:
     except ValueError as error:
         if "Reverse-mode differentiation does not work" not in str(error):
             raise
-        raise ValueError(
+        raise NeedsForwardMode(
             "f holds a while_loop, which reverse mode cannot differentiate. "
             'Pass value_and_grad="forward".'
         ) from error

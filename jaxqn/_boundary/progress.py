@@ -1,8 +1,10 @@
-"""A progress bar on standard error, driven from inside compiled code."""
+"""Progress bars on standard error: one driven from inside compiled code, and one for a batch."""
 
+import contextlib
 import dataclasses
 import sys
 import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -42,10 +44,15 @@ def _close_batch(size: int, batched: Any, *values: Array) -> tuple[tuple[()], tu
     return (() if size == 0 else _close(*values)), ()
 
 
+def _bar(done: int, total: int) -> str:
+    return f"\r[{'#' * int(WIDTH * (done / max(total, 1))):<{WIDTH}}]"
+
+
 def _line(*values: Any) -> str:
     maxiter, nit, fun, grad_norm = map(np.max, values)
-    bar = "#" * int(WIDTH * (nit / max(maxiter, 1)))
-    return f"\r[{bar:<{WIDTH}}] iteration {nit}/{maxiter}  f = {fun: .6e}  |grad| = {grad_norm:.2e}"
+    return (
+        f"{_bar(nit, maxiter)} iteration {nit}/{maxiter}  f = {fun: .6e}  |grad| = {grad_norm:.2e}"
+    )
 
 
 _last_draw = -np.inf
@@ -61,3 +68,28 @@ def _redraw(*values: Any) -> None:
 def _finish(*values: Any) -> None:
     *numbers, status = map(np.asarray, values)
     print(_line(*numbers), describe(status), sep="  ", file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def counting(total: int, shown: bool) -> Iterator[Callable[[int], None]]:
+    """Gives a function to call with the number of problems that have just been solved."""
+    done, start = 0, time.monotonic()
+    drawn = start
+
+    def draw(end: str) -> None:
+        line = f"{_bar(done, total)} {done}/{total}  {time.monotonic() - start:.1f} s"
+        if shown:
+            print(line, end=end, file=sys.stderr, flush=True)
+
+    def advance(count: int) -> None:
+        nonlocal done, drawn
+        done += count
+        if time.monotonic() - drawn >= SECONDS_BETWEEN_DRAWS:
+            drawn = time.monotonic()
+            draw("")
+
+    draw("")
+    try:
+        yield advance
+    finally:
+        draw("\n")

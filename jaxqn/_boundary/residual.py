@@ -5,11 +5,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxqn._base import control
 from jaxqn._base.protocol import Point
+from jaxqn._boundary.data import vet_data
+from jaxqn._boundary.jaxpr.cache import is_traced
 from jaxqn._boundary.jaxpr.capture import Captured, capture
+from jaxqn._boundary.jaxpr.zeros import with_strong_zeros
 from jaxqn._boundary.layout import Layout, Split, list_as_array
 from jaxqn._boundary.objective import explaining_tracers, flat_like, split_aux
 from jaxqn._boundary.shards import in_step
@@ -42,11 +47,39 @@ def capture_equations(
 
 
 def capture_fit(
-    residual: Callable[..., Any], x: Split, args: tuple[Any, ...], has_aux: bool
+    residual: Callable[..., Any],
+    x: Split,
+    args: tuple[Any, ...],
+    has_aux: bool,
+    mask: Any,
+    name: str = "residual",
 ) -> tuple[Captured, Split, float]:
-    """Trace a residual with its Jacobian. The other two are as in `Equations`."""
-    flat = _Flat(residual, "residual", x, has_aux)
+    """Trace a residual, zero outside the `mask`, with its Jacobian. The rest is as for a root."""
+    flat = _Flat(residual, name, x, has_aux, mask)
     return flat.capture_point(flat.linearise, args), flat.blanks[0], flat.eps
+
+
+def flat_mask(mask: Any, residual: Split) -> Array:
+    """The `mask` option, as a boolean for each entry of the flat residual."""
+    rows, form = (
+        Layout.of(residual),
+        "mask must hold booleans, shaped like the residual or a prefix",
+    )
+    if jax.tree_util.treedef_is_leaf(residual.structure):
+        leaves = [mask]
+    else:
+        try:
+            leaves = jax.tree.leaves(jax.tree.broadcast(mask, residual.tree))
+        except ValueError as error:
+            raise ValueError(f"{form}, but its structure is another.") from error
+    parts = []
+    for leaf, shape, dtype in zip(leaves, rows.shapes, rows.dtypes, strict=True):
+        keep = jnp.asarray(leaf) if is_traced(leaf) else np.asarray(leaf)
+        if keep.dtype != bool or keep.shape != shape[: keep.ndim]:
+            raise ValueError(f"{form}, but {keep.dtype} of shape {keep.shape} meets {shape}.")
+        keep = lax.broadcast_in_dim(keep, shape, range(keep.ndim)).ravel()
+        parts += [keep] * (2 if dtype.kind == "c" else 1)
+    return jnp.concatenate(parts)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +90,7 @@ class _Flat:
     name: str
     x: Split
     has_aux: bool
+    mask: Any = None
     blanks: list[Split] = dataclasses.field(default_factory=list)  # like its outputs so far
 
     @property
@@ -73,6 +107,7 @@ class _Flat:
             return capture(method, Split.of(args), flat_like(Layout.of(self.x), self.x))
 
     def capture_point(self, method: Callable[..., Point], args: tuple[Any, ...]) -> Captured:
+        vet_data(args)
         like = flat_like(Layout.of(self.x), self.x)
         return in_step(self.capture(method, args), like, reverse_mode=False)
 
@@ -91,6 +126,8 @@ class _Flat:
         # Unlike the traced leaves, NumPy's may outlive the trace.
         self.blanks.append(rows.only(residual, list(map(np.zeros, rows.shapes, rows.dtypes))))
         fun = rows.flatten(rows.unknowns(residual)).astype(flat.dtype)
+        if self.mask is not None:
+            fun = jnp.where(flat_mask(self.mask, residual), fun, 0)
         return Point(layout.round(flat), fun, None, aux)
 
     def linearise(self, args: Split, flat: Array) -> Point:
@@ -100,10 +137,23 @@ class _Flat:
             point = self.evaluate(args, flat)
             return point.fun, point
 
-        try:
-            J, point = jax.jacfwd(fun, has_aux=True)(flat)
-        except TypeError as error:
-            if "custom_vjp" not in str(error):
-                raise
-            J, point = jax.jacrev(fun, has_aux=True)(flat)
-        return point._replace(grad=J.T)
+        def with_jacobian(flat: Array) -> tuple[Array, Point]:
+            try:
+                J, point = jax.jacfwd(fun, has_aux=True)(flat)
+            except TypeError as error:
+                if "custom_vjp" not in str(error):
+                    raise
+                J, point = jax.jacrev(fun, has_aux=True)(flat)
+            return J.T, point
+
+        closed, shapes = jax.make_jaxpr(with_jacobian, return_shape=True)(flat)
+        leaves = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, flat)
+        rows, point = jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+        def with_care() -> Array:
+            return jax.core.eval_jaxpr(with_strong_zeros(closed.jaxpr), closed.consts, flat)[0]
+
+        if closed.effects:  # which must not happen twice
+            return point._replace(grad=rows)
+        spoilt = jnp.isnan(jnp.sum(rows)) & jnp.isfinite(jnp.sum(point.fun))
+        return point._replace(grad=control.cond(spoilt, with_care, lambda: rows))

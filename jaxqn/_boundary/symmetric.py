@@ -17,13 +17,12 @@ from jaxqn._base import control
 from jaxqn._base.arrays import divide, dot, epsilon, filled_like, largest, matmul, outer, select
 from jaxqn._boundary.jaxpr.reading import has_refs
 from jaxqn._boundary.tangents import rows
+from jaxqn._problem.thresholds import BLUR
 
 Linear = Callable[[Array], Array]
 
 # Up to this many unknowns, the Hessian is formed; beyond, only applied.
 DENSE = 256
-# A formed Hessian's eigenvalues are known to this many roundings of the largest.
-BLUR = 8
 # Along a flat direction, a product shows no more curvature than the square of this many roundings.
 FLAT = 100
 # A large Hessian's rows are evened out in a few passes, each with some random products.

@@ -9,14 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._base import control
-from jaxqn._base.arrays import divide, epsilon, largest, row_products, select
+from jaxqn._base.arrays import divide, epsilon, select
 from jaxqn._base.protocol import Point
 from jaxqn._base.status import Status, first_that_holds
 from jaxqn._fit import steps
 from jaxqn._fit.iterate import Course, FitIterate, Outcome, Phase
-from jaxqn._minimise.box import Unconstrained
-from jaxqn._minimise.plateau import FACTORS
-from jaxqn._minimise.stopping import PATIENCE, ROUGHEST, VANISHED
+from jaxqn._problem.region import Unconstrained
+from jaxqn._problem.thresholds import FACTORS, PATIENCE, ROUGHEST, VANISHED
 
 
 def has_arrived(it: FitIterate, gain: Array, eps: float) -> Array:
@@ -26,26 +25,18 @@ def has_arrived(it: FitIterate, gain: Array, eps: float) -> Array:
     return gain <= target + jnp.minimum(it.rounding(eps), eps * bulk)
 
 
-def is_degenerate(it: FitIterate, eps: float) -> Array:
-    """Whether J has lost rank because large terms of the model cancel.
-
-    That is a valley which leads to infinity, as when a·e⁻ᵇᵗ + c imitates a line. The gain along
-    it is lost in rounding.
-    """
-    here = it.here
-    terms = divide(it.point.x * here.columns, here.size)
-    cancels = largest(row_products(here.R, terms)) < eps**0.25 * largest(terms)
-    dependent = jnp.any((jnp.diagonal(here.R) == 0) & (here.columns > 0))
-    return it.course.nonlinear & dependent & cancels
-
-
 def has_vanished(it: FitIterate) -> Array:
     """Whether the residual is zero, or as good as that on the way to a minimum at the origin."""
     return it.here.size <= VANISHED * jnp.minimum(it.course.first, 1)
 
 
-def after_stall(it: FitIterate, gain: Array, blocked: Array, eps: float) -> tuple[Course, Array]:
-    """A verdict, if nothing is left to gain or the last check was in vain. Otherwise, a check."""
+def after_stall(
+    it: FitIterate, gain: Array, blocked: Array, hidden: Array, degenerate: Array, eps: float
+) -> tuple[Course, Array]:
+    """A verdict, if nothing is left to gain or the last check was in vain. Otherwise, a check.
+
+    No success is given if rounding has `hidden` a gain, and only an exact one if J is `degenerate`.
+    """
     course, here = it.course, it.here
     small = steps.negligible(it, eps)
     in_vain = divide(course.checked, here.size) - 1 <= steps.noise(it, eps) + eps**0.5
@@ -55,9 +46,9 @@ def after_stall(it: FitIterate, gain: Array, blocked: Array, eps: float) -> tupl
     spoilt = in_vain & (course.turns < PATIENCE)
     excused = spoilt & (jnp.minimum(gain, course.measured) <= excusable)
     status = first_that_holds(
-        (here.cost <= it.rounding(eps), Status.CONVERGED),
-        (((gain <= small) | in_vain) & is_degenerate(it, eps), Status.LINE_SEARCH_FAILED),
-        ((gain <= small) | excused, Status.PRECISION_LIMIT),
+        ((here.cost <= it.rounding(eps)) & ~hidden, Status.CONVERGED),
+        (((gain <= small) | in_vain) & degenerate, Status.LINE_SEARCH_FAILED),
+        (((gain <= small) | excused) & ~hidden, Status.PRECISION_LIMIT),
         (in_vain & blocked, Status.NONFINITE),
         (in_vain, Status.LINE_SEARCH_FAILED),
     )

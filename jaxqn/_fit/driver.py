@@ -13,13 +13,13 @@ from jaxqn._base.arrays import filled_like, largest, select
 from jaxqn._base.protocol import Learnt, Point
 from jaxqn._base.pytree import pytree
 from jaxqn._base.status import Status, first_that_holds
-from jaxqn._fit import check, steps
+from jaxqn._fit import check, doubts, steps
 from jaxqn._fit.iterate import Course, FitIterate, Outcome, Phase
 from jaxqn._fit.losses import Loss
 from jaxqn._fit.normal import Normal
-from jaxqn._fit.sample import sample
-from jaxqn._minimise.box import Box
-from jaxqn._minimise.problem import Problem
+from jaxqn._fit.sample import Terms
+from jaxqn._problem.problem import Problem
+from jaxqn._problem.region import Box
 
 
 @pytree
@@ -30,17 +30,20 @@ class Fitter:
     linearise: Callable[[Array], Point]  # to the residual in `fun`, and Jᵀ in `grad`
     loss: Loss
     problem: Problem
+    mask: Array | None = None  # of the rows that count
+    enough: Array | None = None  # a gain, as a share of the cost, that the user does not want
 
     minimises: ClassVar[bool] = True
 
     def evaluate(self, x: Array) -> Point:
-        return sample(self.linearise(x), self.loss, self._held())
+        point = self._terms().sample(self.linearise(x))
+        return point._replace(sample=self._terms().for_errors(point.sample))
 
     def start(self, x: Array, earlier: Learnt | None) -> FitIterate:
         """The state before the first evaluation, which resumes from an `earlier` fit's S."""
         x = self.problem.region.clip(x)
         zero, zeros = jnp.zeros((), x.dtype), filled_like(x, 0)
-        none, no, held = jnp.int32(0), jnp.bool_(False), self._held()
+        none, no = jnp.int32(0), jnp.bool_(False)
         point = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.evaluate, x))._replace(x=x)
         scale, secant = zeros, jnp.zeros_like(point.sample.R)
         if earlier is not None and isinstance(earlier.curvature, Normal):
@@ -58,18 +61,21 @@ class Fitter:
             structured=no,
             nonlinear=no,
             extent=zeros,
+            unsized=x == 0,
             first=zero,
             checked=zero + jnp.inf,
             measured=zero,
             verdict=none,
         )
-        held = zeros != 0 if held is None else held
-        return FitIterate(point, none, none, jnp.int32(Status.RUNNING), zero, held, course)
+        return FitIterate(point, none, none, jnp.int32(Status.RUNNING), zero, self._terms(), course)
+
+    def begin(self, it: FitIterate) -> FitIterate:
+        return it
 
     def advance(self, it: FitIterate, until: Array | None) -> FitIterate:
         """Evaluate one trial, act on it, and choose the next."""
         before, region, eps = it, self.problem.region, self.problem.eps
-        trial = self.evaluate(it.course.x)
+        trial = self._terms().sample(self.linearise(it.course.x))
         # These are in the order of the phases.
         takers = [
             lambda: steps.after_step(before, trial, eps),
@@ -79,7 +85,7 @@ class Fitter:
         ]
         course, outcome = control.switch(it.course.phase, takers)
         stepped, finite = outcome.accepted & ~it.course.is_in(Phase.START), trial.sample.is_finite()
-        if isinstance(region, Box):
+        if region.bends:
             course = course._replace(inside=course.inside | ~finite)
         it = it._replace(
             point=select(outcome.accepted, trial, it.point),
@@ -88,7 +94,7 @@ class Fitter:
             course=course,
         )
         model, free = steps.free_model(it, region)
-        it = self._review(it, model.gain, outcome.stalled, blocked=~finite)
+        it = self._review(it, model.gain, free, outcome.stalled, blocked=~finite)
         it = it._replace(status=self._status(before, it, stepped))
 
         def step() -> tuple[Course, Array]:
@@ -105,20 +111,24 @@ class Fitter:
         course = select(trial.sample.is_finite(), begun, course._replace(turns=course.turns + 1))
         return course, Outcome(jnp.bool_(True), jnp.bool_(False))
 
-    def _review(self, it: FitIterate, gain: Array, stalled: Array, blocked: Array) -> FitIterate:
+    def _review(
+        self, it: FitIterate, gain: Array, free: Array, stalled: Array, blocked: Array
+    ) -> FitIterate:
         """Between two steps: go on, begin a check, or give a verdict, perhaps after a look."""
         eps, course = self.problem.eps, it.course
         if self.problem.limits.gtol is None:
             arrived = check.has_arrived(it, gain, eps)
+            if self.enough is not None:
+                arrived |= gain <= self.enough * it.here.bulk
         else:
-            arrived = self.problem.is_stationary(it.point)
+            arrived = jnp.asarray(self.problem.meets_gtol(it.point))
         arrived = course.is_in(Phase.STEP) & (arrived | check.has_vanished(it))
 
         def unusual() -> tuple[Course, Array]:
-            checking, verdict = check.after_stall(it, gain, blocked, eps)
-            sound = arrived & (
-                (self.problem.limits.gtol is not None) | ~check.is_degenerate(it, eps)
-            )
+            hidden = doubts.is_swamped(it, eps) | doubts.is_lopsided(it, gain, free, eps)
+            degenerate = doubts.is_degenerate(it, eps)
+            checking, verdict = check.after_stall(it, gain, blocked, hidden, degenerate, eps)
+            sound = arrived & ((self.problem.limits.gtol is not None) | ~(hidden | degenerate))
             verdict = jnp.where(sound, Status.CONVERGED.value, verdict)
             looks = (verdict != Status.RUNNING.value) & jnp.any(check.flat_entries(it))
             looking = course.entering(Phase.LOOK)._replace(verdict=verdict)
@@ -131,18 +141,15 @@ class Fitter:
 
     def _status(self, before: FitIterate, it: FitIterate, stepped: Array) -> Array:
         """The review's status, or else what the input, the tolerances and the budgets say."""
-        limits, region, old, new = self.problem.limits, self.problem.region, before.point, it.point
-        valid = limits.is_valid() & region.is_valid() & (self.loss.scale > 0)
+        limits, old, new = self.problem.limits, before.point, it.point
+        valid = self.problem.is_valid() & (self.loss.scale > 0)
         hopeless = (it.course.turns > 1) | jnp.all(self._inwards(new) == 0)
         status = first_that_holds(
             (it.course.is_in(Phase.START) & hopeless, Status.NONFINITE),
-            (stepped & limits.small_decrease(old.fun, new.fun), Status.SMALL_DECREASE),
-            (stepped & limits.small_step(old.x, new.x), Status.SMALL_STEP),
-            (it.nit >= limits.maxiter, Status.MAX_ITERATIONS),
-            (it.nfev >= limits.maxfev, Status.MAX_EVALUATIONS),
+            *limits.small_step(old, new, stepped),
         )
         status = jnp.where(it.status == Status.RUNNING.value, status, it.status)
-        return jnp.where(valid, status, Status.INVALID_INPUT.value)
+        return jnp.where(valid, limits.status(status, it.nit, it.nfev), Status.INVALID_INPUT.value)
 
     def _aim_aside(self, it: FitIterate) -> Course:
         """The course with the next evaluation that is not a step."""
@@ -158,9 +165,9 @@ class Fitter:
         reach = self.problem.eps**0.5 * jnp.where(point.x == 0, 1, jnp.abs(point.x))
         return self.problem.region.inwards(point.x, point.grad, reach)
 
-    def _held(self) -> Array | None:
+    def _terms(self) -> Terms:
         region = self.problem.region
-        return region.lower == region.upper if isinstance(region, Box) else None
+        return Terms(self.loss, self.mask, region if isinstance(region, Box) else None)
 
     def summary(self, it: FitIterate) -> tuple[Array, Array]:
         return it.point.fun, largest(self.problem.projected(it.point))

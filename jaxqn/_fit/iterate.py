@@ -9,7 +9,7 @@ from jax import Array
 from jaxqn._base.arrays import divide, dot
 from jaxqn._base.protocol import Learnt, Point
 from jaxqn._fit.normal import Normal
-from jaxqn._fit.sample import Sample
+from jaxqn._fit.sample import Sample, Terms
 from jaxqn._fit.trust import Quadratic
 
 
@@ -36,6 +36,7 @@ class Course(NamedTuple):
     structured: Array  # the next step uses S
     nonlinear: Array  # J has changed
     extent: Array  # the largest that each entry of x has been
+    unsized: Array  # the entries that started at zero
     first: Array  # ‖r‖ at the start
     checked: Array  # ‖r‖ at the last check
     measured: Array  # the gain that it found
@@ -70,8 +71,13 @@ class FitIterate(NamedTuple):
     nfev: Array
     status: Array
     step_size: Array
-    held: Array
+    terms: Terms
     course: Course
+
+    @property
+    def held(self) -> Array:
+        """The entries that equal bounds fix."""
+        return jnp.abs(self.point.x) < 0 if self.terms.held is None else self.terms.held
 
     @property
     def here(self) -> Sample:
@@ -96,12 +102,17 @@ class FitIterate(NamedTuple):
         return dot(last_digits, last_digits) / 4
 
     def learnt(self) -> Learnt:
-        here, course = self.here, self.course
+        here, course = self.terms.for_errors(self.here), self.course
         normal = Normal(here.R, here.columns, here.spread, self.held, course.scale, course.secant)
         return Learnt(normal, fresh=jnp.bool_(False))
 
     def memory(self) -> dict[str, Any]:
-        return {}  # fits are not taken one step at a time
+        """Fits are not taken one step at a time, but a `Fit` reads these."""
+        mask, box = self.terms.mask, self.terms.box
+        kept = {} if mask is None else {"masked": jnp.sum(~mask, dtype=jnp.int32)}
+        return (
+            kept if box is None else kept | {"resting": ~box.pin(self.point.x, self.point.grad)[1]}
+        )
 
 
 class Outcome(NamedTuple):

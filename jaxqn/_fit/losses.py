@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxqn._base.arrays import divide, epsilon, once
 from jaxqn._base.pytree import STATIC, pytree
+from jaxqn._fit.triangles import root
 
 RHO: dict[str, Callable[[Array], Array]] = {
     "linear": lambda z: z,
@@ -17,6 +18,10 @@ RHO: dict[str, Callable[[Array], Array]] = {
     "cauchy": jnp.log1p,
     "arctan": jnp.arctan,
 }
+# ψ′ is widened to this many times the noise, over ∛m, as Hall and Sheather do for a median.
+BANDWIDTH = 2.4
+# Its mean must be this many of its own standard errors above zero.
+SIGNIFICANT = 3
 
 
 @pytree
@@ -33,7 +38,8 @@ class Loss:
 
     def weights(self, r: Array) -> Array:
         """w = ρ′(z), so that the gradient is JᵀWr."""
-        return _slopes(RHO[self.name], self._z(r))
+        z = self._z(r)
+        return jax.jvp(RHO[self.name], (z,), (jnp.ones_like(z),))[1]
 
     def shares(self, r: Array) -> Array:
         """ρ(z)/z: how much of each r²/2 counts in the cost."""
@@ -42,18 +48,30 @@ class Loss:
         # XLA would otherwise merge two divisions, and overflow.
         return jnp.where(small, 1, once(RHO[self.name](z)) / jnp.where(small, 1, z))
 
-    def inflation(self, r: Array) -> Array:
-        """The factor on each wr² in the variance of the fit, for Huber's asymptotic covariance.
+    def for_errors(self, r: Array, keep: Array, freedom: Array) -> tuple[Array, Array]:
+        """Weights W, and the factor on Σψ²/(m - n) · (JᵀWJ)⁻¹ in Huber's covariance, for ψ = wr.
 
-        With ψ = wr, that is Σψ²/(m - n) · (JᵀJ)⁻¹/mean(ψ′)², and JᵀWJ stands for mean(w)·JᵀJ.
+        That factor is mean(w)/mean(ψ′)². A fit draws n residuals to zero, where both w and ψ′ peak
+        if `f_scale` is below the noise. So both are smoothed, and those n are left out of the mean.
         """
-        w = self.weights(r)
-        firmness = jnp.mean(_slopes(lambda r: self.weights(r) * r, r))
-        return jnp.where(firmness > 0, divide(w * jnp.mean(w), firmness**2), jnp.inf)
+        m = jnp.maximum(jnp.sum(keep, dtype=r.dtype), 1)
+
+        def mean(v: Array) -> Array:
+            return jnp.sum(jnp.where(keep, v, 0)) / m
+
+        # The noise is the size that half of the squares reach, which outliers do not change.
+        least = epsilon(r) ** 0.5 * self.scale
+        noise = jnp.exp(mean(jnp.log(jnp.abs(r) + least)))
+        for _ in range(5):
+            noise = least + noise * root(2 * mean(jnp.minimum(jnp.abs(r) / noise, 1) ** 2))
+        width = BANDWIDTH * noise / jnp.cbrt(m)
+        h = least + width * root(1 - jnp.minimum(self.scale / width, 1) ** 2)
+
+        slopes = (self.weights(r + h) * (r + h) - self.weights(r - h) * (r - h)) / (2 * h)
+        firmness = divide(m * mean(slopes) - (m - freedom) * self.weights(h), freedom)
+        doubt = root(divide(mean((slopes - mean(slopes)) ** 2), jnp.maximum(freedom, 1)))
+        w = self.weights(jnp.maximum(jnp.abs(r), h))
+        return w, jnp.where(firmness > SIGNIFICANT * doubt, divide(mean(w), firmness**2), jnp.inf)
 
     def _z(self, r: Array) -> Array:
         return jnp.square(r / self.scale)
-
-
-def _slopes(elementwise: Callable[[Array], Array], v: Array) -> Array:
-    return jax.jvp(elementwise, (v,), (jnp.ones_like(v),))[1]

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxqn._base.arrays import divide, epsilon, matmul, outer
 from jaxqn._fit import triangles
+from jaxqn._problem.thresholds import BLUR, FAINT
 
 
 class Normal(NamedTuple):
@@ -41,16 +42,22 @@ def _covariance(R: Array, columns: Array, held: Array, spread: Array) -> tuple[A
     identity, dependent = jnp.eye(len(R), dtype=R.dtype), jnp.diagonal(R) == 0
     # JAX 0.10 cannot map a scan over an axis that is explicitly sharded.
     inverse = jax.vmap(functools.partial(triangles.solve, R, unroll=True), 1, 1)(identity)
+    # No pivot need be small for a sum of columns to be within the rounding of J.
+    soft = BLUR * epsilon(R) * jnp.linalg.norm(inverse, axis=0) > 1
     unseen = jnp.where(dependent[None, :], identity - matmul(inverse, R), 0)
+    unseen = jnp.where(soft[None, :], inverse * jnp.diagonal(R)[None, :], unseen)
+    inverse, dependent = jnp.where(soft[None, :], 0, inverse), dependent | soft
     # Each entry of a null vector is uncertain by the rounding of R, as its row amplifies that.
-    variances = jnp.sum(inverse**2, axis=1)
-    deviations = jnp.sqrt(jnp.where(dependent, 1, variances))
-    blur = outer(jnp.minimum(8 * epsilon(R) * deviations, 0.01), jnp.sum(jnp.abs(unseen), axis=0))
-    lost = dependent | jnp.any(jnp.abs(unseen) > blur, axis=1) | jnp.isinf(spread)
+    deviations = jnp.sqrt(jnp.where(dependent, 1, jnp.sum(inverse**2, axis=1)))
+    blur = jnp.minimum(BLUR * epsilon(R) * deviations, FAINT)
+    lost = jnp.any(jnp.abs(unseen) > outer(blur, jnp.sum(jnp.abs(unseen), axis=0)), axis=1)
+    lost |= dependent | jnp.isinf(spread)
 
     unit = divide(jnp.where(jnp.isinf(spread), 0, spread), columns)
     covariance = triangles.gram(inverse.T) * outer(unit, unit)
-    covariance = jnp.where(lost[:, None] | lost[None, :], jnp.inf, covariance)
+    # A variance that underflows would pass for no error at all.
+    open_ = lost | ((jnp.diagonal(covariance) < jnp.finfo(R.dtype).tiny) & (unit > 0))
+    covariance = jnp.where(open_[:, None] | open_[None, :], jnp.inf, covariance)
     stderr = jnp.where(held, 0, jnp.where(lost, jnp.inf, deviations * unit))
     broken = ~jnp.isfinite(jnp.sum(columns)) | jnp.isnan(spread)
     covariance = jnp.where(held[:, None] | held[None, :], 0, covariance)

@@ -10,8 +10,8 @@ from jaxqn._fit import trust
 from jaxqn._fit.iterate import Course, FitIterate, Outcome, Phase
 from jaxqn._fit.sample import Sample
 from jaxqn._fit.trust import Quadratic
-from jaxqn._minimise.box import Box, Unconstrained
-from jaxqn._minimise.stopping import JITTER, PATIENCE
+from jaxqn._problem.region import Box, Unconstrained
+from jaxqn._problem.thresholds import JITTER, PATIENCE
 
 # Shares of the predicted decrease that make a step acceptable, poor and good.
 ACCEPTABLE, POOR, GOOD = 1e-4, 0.25, 0.75
@@ -32,7 +32,8 @@ def fresh(course: Course, point: Point) -> Course:
 
 def noise(it: FitIterate, eps: float) -> Array:
     """The error to expect in a decrease, as a share of ‖r‖²."""
-    return JITTER * (eps * it.here.cost + jnp.sqrt(it.rounding(eps) / it.here.residual.size))
+    rows = jnp.maximum(it.terms.rows(it.here.residual), 1)
+    return JITTER * (eps * it.here.cost + jnp.sqrt(it.rounding(eps) / rows))
 
 
 def negligible(it: FitIterate, eps: float) -> Array:
@@ -66,9 +67,10 @@ def after_step(it: FitIterate, trial: Point, eps: float) -> tuple[Course, Outcom
     accepted = there.is_finite() & (decrease > ACCEPTABLE * jnp.maximum(predicted, 0))
 
     secant = formulas.structured_secant(grown.secant, s, after - before, z)
+    changed = jnp.abs(there.heights - it.here.heights) > eps**0.5 * it.here.heights
     grown = grown._replace(
         secant=jnp.where(jnp.isfinite(jnp.sum(secant)), secant, 0),
-        nonlinear=course.nonlinear | jnp.any(there.columns != it.here.columns),
+        nonlinear=course.nonlinear | jnp.any(changed),
         turns=jnp.where(shown > noise(it, eps), 0, course.turns + 1),
     )
     ratio = jnp.where(accepted, divide(decrease, predicted), 0)
@@ -88,9 +90,9 @@ def after_step(it: FitIterate, trial: Point, eps: float) -> tuple[Course, Outcom
 def free_model(it: FitIterate, region: Unconstrained) -> tuple[Quadratic, Array]:
     """The Gauss–Newton model in the entries that no bound holds back, and those entries."""
     model, cosines = it.model(), it.here.cosines
-    if not isinstance(region, Box):
+    if not region.bends:
         return model, jnp.full(cosines.shape, True)
-    free = (region.project(it.point.x, cosines) == cosines) & ~it.held
+    free = jnp.asarray(region.free(it.point.x, cosines))
     return model.restricted(free), free
 
 

@@ -1,175 +1,154 @@
-"""The usual turn, in a loop of its own: evaluate f, judge the trial, learn from it, aim again.
+"""The descent: evaluate f, judge the trial, learn from it, aim again, until nothing is promised.
 
-Nearly all the time goes here, so the loop has no `cond` and does nothing rare. A batch in lockstep
-would pay for every branch at every turn, and an accelerator for a trip to the host. A rejected
-trial takes the same path as a step, with its results masked.
+Nearly all the time goes here, so a turn has no `cond` and knows nothing of checks. A batch in
+lockstep would pay for every branch at every turn, and an accelerator for a trip to the host. A
+rejected trial takes the same path as a step, with its results masked.
 """
 
-import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base import control
-from jaxqn._base.arrays import dot, once, select
+from jaxqn._base.arrays import divide, dot, epsilon, largest, once, select
 from jaxqn._base.protocol import Point
 from jaxqn._base.status import Status, first_that_holds
-from jaxqn._minimise import step, stopping, units
-from jaxqn._minimise.iterate import Ending, Iterate, Phase
-from jaxqn._minimise.problem import Problem
-from jaxqn._minimise.step import Footing, Stride
-from jaxqn._models.base import Model, Secant
-from jaxqn._search.line import Line, LineSearch, Reading, Verdict
+from jaxqn._minimise import step
+from jaxqn._minimise.iterate import Iterate, Setup
+from jaxqn._models.base import Secant
+from jaxqn._problem.thresholds import JITTER, PATIENCE
+from jaxqn._search.line import Line, Reading, Verdict
 
 
-class _Trial(NamedTuple):
-    """An evaluation at x + s."""
+class Turn(NamedTuple):
+    """An iterate, with the search that leads to the next."""
 
-    point: Point
-    reading: Reading
-    bent: Array | bool  # the path there met a bound
-    s: Array
-    y: Array
-    ys: Array
-    gs: Array
+    it: Iterate
+    line: Line
+    length: Array  # of the direction, relative to the size of x
+    inside: Array  # the next trial stops just short of the bounds
 
 
-@dataclasses.dataclass(frozen=True)
-class Descent:
-    """A problem, with the method that takes steps on it."""
+class Descent(NamedTuple):
+    """A loop with one evaluation a turn. It pauses when `nit` reaches `until`."""
 
-    evaluate: Callable[[Array], Point]  # its x is the argument as the objective saw it, rounded
-    model: Model
-    search: LineSearch
-    problem: Problem
-    hess_inv0: Array | None
+    setup: Setup
+    it: Iterate
+    until: Array | None
 
-    def descend(self, it: Iterate, until: Array | None) -> tuple[Iterate, Ending]:
-        """Take turns until one is unusual, or `nit` reaches `until`.
+    def first(self) -> Turn:
+        it = self.it
+        slope = dot(self.setup.problem.gradient(it.point), it.direction)
+        length = largest(it.direction / it.reach())
+        # The very first trial expects f to fall to zero.
+        alpha = self._first_trial(it, slope, jnp.abs(it.point.fun), step.longest(length, 0))
+        line = self._line(it, slope, jnp.where(it.alpha > 0, it.alpha, alpha))
+        # Only a check may propose a step that has no slope, as from a saddle.
+        level = (slope == 0) & (it.alpha == 0)
+        it = it._replace(stalled=it.stalled | level | ~step.descends(slope))
+        return Turn(it, line, length, jnp.bool_(False))
 
-        A start or a probe is unusual by its phase. It is evaluated here all the same, so that the
-        program holds one copy of f, and comes back as the iterate's `point`.
-        """
+    def going(self, turn: Turn) -> Array:
+        it = turn.it
+        going = (it.status == Status.RUNNING.value) & ~it.stalled
+        going &= self.setup.problem.limits.allows(it.nit, it.nfev)
+        return going if self.until is None else going & (it.nit < self.until)
 
-        def going(carry: tuple[Iterate, Ending]) -> Array:
-            it, ending = carry
-            return ending.usual if until is None else ending.usual & (it.nit < until)
+    def ask(self, turn: Turn) -> Array:
+        return self._path(turn)[0]
 
-        # In lockstep, a problem that has stopped comes here too.
-        running = Ending.none(it.length)._replace(usual=it.status == Status.RUNNING.value)
-        return control.while_loop(
-            going, lambda carry: self._turn(carry[0]), (it, running), like=it.status
+    def tell(self, turn: Turn, trial: Point) -> Turn:
+        setup, problem, before = self.setup, self.setup.problem, turn.it.point
+        searched, inside, verdict, pair = self._search(turn, trial)
+        moved, last_length = verdict.accepted, turn.line.alpha * turn.length
+        point = select(moved, trial, before)
+        it = turn.it._replace(
+            point=point,
+            nit=turn.it.nit + moved.astype(jnp.int32),
+            nfev=turn.it.nfev + 1,
+            status=first_that_holds(
+                (problem.meets_gtol(point), Status.CONVERGED),
+                *problem.limits.small_step(before, point, verdict.satisfied),
+            ),
+            fresh=turn.it.fresh & ~pair.usable,
         )
+        if self.until is not None:  # nobody else sees it
+            it = it._replace(step_size=jnp.where(moved, turn.line.alpha, it.step_size))
 
-    def aimed(
-        self, it: Iterate, d: Array, footing: Footing, trusted: Array | bool = False
-    ) -> Iterate:
-        """The iterate as a search along d begins."""
-        direction, length, line = step.aim(
-            self.model,
-            self.search,
-            it.point._replace(grad=self.problem.gradient(it.point)),
-            d,
-            scale=it.scale,
-            eps=self.problem.eps,
-            footing=footing,
-            last=it.stride,
-            fresh=it.fresh,
-            trusted=trusted | (self.hess_inv0 is not None),
-            max_step=self.problem.limits.max_step,
+        grad, margin = problem.gradient(point), it.reach() * jnp.minimum(1, last_length)
+        free, feasible = problem.region.around(point.x, grad).steer(point.x, grad, margin)
+        curvature, d, product = setup.model.advance(
+            it.curvature, pair, point.x, setup.resizes, free, it.product
         )
-        return it._replace(direction=direction, length=length, inside=jnp.bool_(False), line=line)
+        d = jnp.where(moved, feasible(d), it.direction)
+        it = it._replace(curvature=curvature, direction=d, product=product)
 
-    def _turn(self, it: Iterate) -> tuple[Iterate, Ending]:
-        problem, searching, before = self.problem, it.is_in(Phase.SEARCH), it.point
-        trial = self._try(it)
-        line, inside, verdict = self._judge(it, trial)
-        point = select(verdict.accepted | ~searching, trial.point, before)
-        stepped, pair = self._step(it._replace(point=point), before, trial, verdict)
+        slope, length, decrease = dot(grad, d), largest(d / it.reach()), before.fun - point.fun
+        clear = jnp.where(decrease > turn.line.noise, decrease, 0)
+        alpha = self._first_trial(it, slope, clear, step.longest(length, last_length))
+        new = self._line(it, slope, alpha)
+        line = select(verdict.satisfied, new, new.resuming(searched))
+        return Turn(self._watch(it, verdict, decrease, line), line, length, inside)
 
-        x = jnp.where(searching | it.is_in(Phase.START), point.x, before.x)
-        grad, feasible = problem.region.steer(x, problem.gradient(point), stepped.margin())
-        resize, footing = self.hess_inv0 is None, problem.footing(stepped)
-        curvature, d, product = self.model.advance(it.curvature, pair, x, resize, grad, it.product)
-        stepped = self.aimed(stepped, feasible(d), footing)
-        it = select(verdict.over, stepped, it._replace(point=point, line=line, inside=inside))
-        it = it._replace(nfev=it.nfev + 1, curvature=curvature, product=product)
+    def result(self, turn: Turn) -> tuple[Iterate, Line, Array]:
+        """Also says whether a check is due. That takes no step, so `maxiter` allows it."""
+        it, limits = turn.it, self.setup.problem.limits
+        due = it.stalled & (it.status == Status.RUNNING.value) & (it.nfev < limits.maxfev)
+        status = jnp.where(due, it.status, limits.status(it.status, it.nit, it.nfev))
+        return it._replace(alpha=turn.line.alpha, status=status), turn.line, due
 
-        limits, satisfied = problem.limits, verdict.satisfied
-        small_decrease = satisfied & limits.small_decrease(before.fun, point.fun)
-        small_step = satisfied & limits.small_step(before.x, point.x)
-        onwards = satisfied & ~small_decrease & ~small_step & problem.has_budget(it)
-        return it, Ending(
-            usual=searching
-            & (~verdict.over | (onwards & self._is_far_from_a_stop(stepped, footing))),
-            resumed=jnp.bool_(False),
-            stalled=~satisfied,
-            blocked=line.blocked,
-            roughness=line.roughness,
-            small_decrease=small_decrease,
-            small_step=small_step,
-        )
+    def _path(self, turn: Turn) -> tuple[Array, Array, Array | None, Array | bool]:
+        problem, it = self.setup.problem, turn.it
+        x, grad = it.point.x, problem.gradient(it.point)
+        region = problem.region.around(x, grad)
+        return region.follow(x, grad, it.direction, turn.line.alpha, turn.inside)
 
-    def _try(self, it: Iterate) -> _Trial:
-        """Evaluate f at the next point of the path."""
-        region, x, grad = self.problem.region, it.point.x, self.problem.gradient(it.point)
-        to, tangent, linear, bent = region.follow(x, grad, it.direction, it.line.alpha, it.inside)
-        point = self.evaluate(to)
-        there, s = self.problem.gradient(point), point.x - x
-        s, y = once((s, region.free_part(point.x, s, there - grad)))
-        slope, ys, gs = dot(there, tangent), dot(y, s), dot(grad, s)
-        return _Trial(
-            point, Reading(point.fun, slope, linear, it.monitor.start), bent, s, y, ys, gs
-        )
-
-    def _judge(self, it: Iterate, trial: _Trial) -> tuple[Line, Array, Verdict]:
-        """Ask the line search. Of a start or a probe it has nothing to say."""
-        reading, budget = trial.reading, self.problem.limits.maxfev - it.nfev - 1
-        line, verdict = self.search.step(it.line, reading, trial.bent, budget)
-        counts, inside = it.is_in(Phase.SEARCH), it.inside
-        if trial.bent is not False:
+    def _search(self, turn: Turn, trial: Point) -> tuple[Line, Array, Verdict, Secant]:
+        """Show the trial to the line search, and form its pair."""
+        setup, problem, it, inside = self.setup, self.setup.problem, turn.it, turn.inside
+        _, tangent, linear, bent = self._path(turn)
+        here, s = problem.gradient(it.point), trial.x - it.point.x
+        there = problem.region.arriving(trial.x, s, trial.grad)
+        s, y = once((s, problem.region.free_part(trial.x, s, there - here)))
+        ys = dot(y, s)
+        finite = jnp.isfinite(trial.fun) & jnp.isfinite(ys)  # and so is x
+        value, budget = jnp.where(finite, trial.fun, jnp.inf), problem.limits.maxfev - it.nfev - 1
+        reading = Reading(value, dot(there, tangent), linear, it.first_value)
+        line, verdict = setup.search.step(turn.line, reading, bent, budget)
+        if problem.region.bends:
             # A trial that failed on a bound is repeated just inside.
-            finite = jnp.isfinite(reading.value) & jnp.isfinite(reading.slope)
-            again = trial.bent & ~finite & ~inside & (budget > 1)
-            line, inside, counts = select(again, it.line, line), inside | again, counts & ~again
-        return line, inside, once(Verdict(*(flag & counts for flag in verdict)))
+            again = bent & ~finite & ~inside & (budget > 1)
+            line, verdict = select(again, turn.line, line), Verdict(*(v & ~again for v in verdict))
+            inside = (inside | again) & ~verdict.accepted
 
-    def _step(
-        self, it: Iterate, before: Point, trial: _Trial, verdict: Verdict
-    ) -> tuple[Iterate, Secant]:
-        """The iterate and the pair if the search has ended, with a step or without."""
-        line, alpha, (*_, s, y, ys, gs) = it.line, it.line.alpha, trial
         # After a straight step along -Hg, Bs = -αg. A step that is mostly noise would enlarge the
         # model at random.
-        blurred = -alpha * line.slope <= line.noise
-        sBs = jnp.where(trial.bent | blurred, ys, -alpha * (alpha * line.slope))
-        Bs = None
-        if not self.search.ensures_curvature:
-            Bs = -alpha * self.problem.region.free_part(
-                it.point.x, s, self.problem.gradient(before)
-            )
-        pair = step.secant(self.model, s, y, ys, sBs, Bs, verdict.satisfied, it.fresh)
+        alpha, fall = turn.line.alpha, -turn.line.alpha * turn.line.slope
+        sBs, Bs = jnp.where(bent | (fall <= turn.line.noise), ys, alpha * fall), None
+        if not setup.search.ensures_curvature:
+            Bs = -alpha * problem.region.free_part(trial.x, s, here)
+        pair = step.secant(setup.model, s, y, ys, sBs, Bs, verdict.accepted, it.fresh)
+        return line, inside, verdict, pair
 
-        decrease, length = before.fun - it.point.fun, alpha * it.length
-        quadratic = units.is_quadratic(decrease, gs, ys, line.noise)
-        moved = it._replace(
-            nit=it.nit + 1,
-            fresh=it.fresh & ~pair.usable,
-            step_size=alpha,
-            stiffness=units.after_step(it.stiffness, y, ys, quadratic, line.noise),
-            stride=Stride.of(decrease, length, line.noise),
-        )
-        status = first_that_holds((verdict.endless, Status.UNBOUNDED))
-        it = select(verdict.accepted, moved, it)
-        monitor = it.monitor.after_step(it.point.fun, jnp.where(verdict.accepted, length, 0))
-        return it._replace(status=status, monitor=monitor), pair
+    def _first_trial(self, it: Iterate, slope: Array, decrease: Array, longest: Array) -> Array:
+        alpha = step.first_trial(self.setup.model, slope, decrease, it.fresh, longest)
+        return alpha if self.setup.resizes else jnp.ones_like(alpha)
 
-    def _is_far_from_a_stop(self, it: Iterate, footing: Footing) -> Array:
-        """Whether a review would only let the next search go ahead."""
-        fun, promise = it.point.fun, -it.line.slope / 2
-        far = (promise > footing.rounding) & (it.monitor.idle < stopping.PATIENCE // 2)
-        if self.problem.limits.gtol is None:
-            return far & (promise > stopping.target(fun, it.monitor.unit(fun)))
-        return far & ~self.problem.is_stationary(it.point)
+    def _line(self, it: Iterate, slope: Array, alpha: Array) -> Line:
+        problem, most = self.setup.problem, self.setup.problem.limits.max_step
+        limit = None if most is None else divide(most, largest(it.direction))
+        point = it.point._replace(grad=problem.projected(it.point))
+        return step.line(self.setup.search, point, slope, alpha, problem.eps, it.noise, limit)
+
+    def _watch(self, it: Iterate, verdict: Verdict, decrease: Array, line: Line) -> Iterate:
+        """The descent stalls when a search fails, or the next is not worth making."""
+        setup, promise = self.setup, -line.slope / 2
+        # Where f can no longer show progress, a falling promise still does.
+        fell = decrease > JITTER * epsilon(decrease) * jnp.abs(it.point.fun)
+        progress = fell | (promise < it.promise)
+        idle = jnp.where(progress, 0, it.idle + verdict.accepted.astype(jnp.int32))
+        worthwhile = step.descends(line.slope) & (promise > line.rounding) & (idle < PATIENCE // 2)
+        worthwhile &= promise > jnp.where(setup.problem.limits.has_default_rule(), it.target(), 0)
+        onwards = verdict.satisfied & worthwhile & ~setup.model.is_stale(it.nit)
+        least = jnp.where(progress, promise, it.promise)
+        return it._replace(promise=least, idle=idle, stalled=verdict.over & ~onwards)

@@ -1,51 +1,61 @@
-"""What the minimiser carries from one turn to the next."""
+"""What the minimiser is given, and what it carries from one round to the next."""
 
-import enum
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.arrays import filled_like
+from jaxqn._base.arrays import epsilon, filled_like
 from jaxqn._base.protocol import Curvature, Learnt, Point
-from jaxqn._minimise import units
-from jaxqn._minimise.step import Stride
-from jaxqn._minimise.stopping import Monitor
-from jaxqn._models.base import Secant
-from jaxqn._search.line import Line
+from jaxqn._base.status import Status
+from jaxqn._models.base import Model
+from jaxqn._problem.problem import Problem
+from jaxqn._problem.thresholds import VANISHED
+from jaxqn._search.line import LineSearch
+
+# The least share of |f| that is worth looking for. It places x to about ten digits.
+FINEST = 1e-19
 
 
-class Phase(enum.IntEnum):
-    """What the next evaluation is for."""
+class Setup(NamedTuple):
+    """All that is fixed for a solve, but for f."""
 
-    START = 0
-    STIFFNESS = 1  # a probe of the stiffness
-    NEWTON = 2  # a probe of the Newton step
-    PLATEAU = 3  # a probe for the end of a plateau
-    SEARCH = 4  # a trial of the line search
+    model: Model
+    search: LineSearch
+    problem: Problem
+    hess_inv0: Array | None
+
+    @property
+    def resizes(self) -> bool:
+        """Whether H is sized by guess and measurement. Otherwise the method is the textbook's."""
+        return self.hess_inv0 is None
+
+    def is_valid(self) -> Array:
+        valid = self.problem.is_valid() & self.search.is_valid()
+        if (H := self.hess_inv0) is not None:
+            diagonal = H if H.ndim == 1 else jnp.diagonal(H)
+            valid &= jnp.all(jnp.isfinite(H)) & jnp.all(diagonal > 0)
+        return valid
+
+    def product(self, curvature: Curvature, grad: Array) -> Array | None:
+        """The model's product with the gradient, if its next update can use that."""
+        # With bounds or damping, y is not the plain difference of two gradients.
+        plain = self.search.ensures_curvature and not self.problem.region.bends
+        return self.model.product(curvature, grad) if plain else None
 
 
-class Check(NamedTuple):
-    """The check in progress, or what the last one found."""
+class Attempt(NamedTuple):
+    """The step that the last check proposed."""
 
-    fun: Array  # f where it was made
-    promise: Array  # the gain by the model, or 0 if the model is only a guess
-    energy: Array  # of its probes
-    probes: Array  # in this phase
-    gain: Array  # the decrease to the lowest point in the span of the probes
-    unattained: Array  # the gain of the check before, if it could not be had
-    failures: Array  # such checks in a row
-    rescues: Array  # the other checks
-    verdict: Array  # the status to end with, unless x is on a plateau
-
-    @staticmethod
-    def none(dtype: Any) -> "Check":
-        zero, count = jnp.zeros((), dtype), jnp.int32(0)
-        return Check(zero + jnp.inf, zero, zero, count, zero, zero, count, count, count)
+    fun: Array  # f at the last check that followed real progress
+    gain: Array  # the decrease that it promised
+    failures: Array  # the steps before it, in a row, that did not keep their promise
+    rescues: Array  # all the others
 
 
 class Iterate(NamedTuple):
-    """A minimisation between two evaluations."""
+    """A minimisation between two steps."""
 
     point: Point
     nit: Array
@@ -53,68 +63,63 @@ class Iterate(NamedTuple):
     status: Array
     curvature: Curvature
     fresh: Array  # the model is a guess, and has had no pair
-    step_size: Array  # α of the last accepted step
-    phase: Array
-    scale: Array
-    stiffness: Array
-    direction: Array  # the next evaluation is at x + αd, with the α of `line`
-    product: Array | None  # of the model with the gradient, if its next update can use that
-    length: Array  # of the direction, relative to the size of x
-    inside: Array  # that evaluation stops just short of the bounds
-    line: Line
-    stride: Stride
-    monitor: Monitor
-    check: Check
-    newton_step: Array  # to the lowest point that the check has found
-    residual: Array  # the gradient there; until then, in the entries of unsettled stiffness
+    step_size: Array  # α of the last step
+    started: Array  # 1 once the fields below are filled in
+    first_value: Array  # f(x0)
+    scale: Array  # a guess at a large move of each entry, which is no evidence of a success
+    direction: Array  # of the next search
+    alpha: Array  # its first trial; 0 before any is chosen
+    product: Array | None
+    promise: Array  # the least gain that the model has predicted since f last fell
+    idle: Array  # steps since either fell
+    stalled: Array  # a check is due
+    noise: Array  # in f, beyond its rounding, if a check has measured any
+    attempt: Attempt
+
+    @staticmethod
+    def blank(setup: Setup, x: Array, earlier: Learnt | None, aux: Any) -> "Iterate":
+        """The iterate before the first evaluation, with an `earlier` solve's model."""
+        x = setup.problem.region.clip(x)
+        zero, zeros = jnp.zeros((), x.dtype), filled_like(x, 0)
+        none, no = jnp.int32(0), jnp.bool_(False)
+        guessed = jnp.bool_(setup.resizes and not setup.model.self_starting)
+        curvature, fresh = earlier or Learnt(setup.model.init(x, setup.hess_inv0), guessed)
+        aux, product = jax.tree.map(jnp.zeros_like, (aux, setup.product(curvature, zeros)))
+        return Iterate(
+            Point(x, zero, zeros, aux), none, none, jnp.int32(Status.RUNNING), curvature, fresh,
+            step_size=zero, started=none, first_value=zero, scale=zeros, direction=zeros,
+            alpha=zero, product=product, promise=zero + jnp.inf, idle=none, stalled=no, noise=zero,
+            attempt=Attempt(zero + jnp.inf, zero, none, none),
+        )  # fmt: skip
 
     def learnt(self) -> Learnt:
         return Learnt(self.curvature, self.fresh)
 
     def memory(self) -> dict[str, Any]:
-        # The last two only matter within a check, and a step ends at its beginning at the latest.
-        return {name: getattr(self, name) for name in self._fields[6:-2]}
+        return {name: getattr(self, name) for name in self._fields[6:]}
 
-    def is_in(self, phase: Phase) -> Array:
-        return self.phase == phase.value
+    def reach(self) -> Array:
+        """The size of a large move of each entry."""
+        return jnp.maximum(jnp.abs(self.point.x), self.scale)
 
-    def margin(self) -> Array:
-        """About how far the last step moved each entry."""
-        return units.reach(self.point.x, self.scale) * jnp.minimum(1, self.stride.length)
+    def unit(self) -> Array:
+        """The unit of f where its minimum is zero, and nothing becomes small beside f itself.
 
-    def probing(self, move: Array) -> "Iterate":
-        """The iterate whose next evaluation is a probe at x + `move`."""
-        line = self.line._replace(alpha=jnp.ones_like(self.line.alpha))
-        return self._replace(direction=move, inside=jnp.bool_(True), line=line)
+        Its fall serves, but only up to 1, since the fall from a wild start says nothing.
+        """
+        return jnp.minimum(jnp.abs(self.first_value - self.point.fun), 1)
 
+    def target(self) -> Array:
+        """The gain to aim for.
 
-class Ending(NamedTuple):
-    """What the last evaluation leaves for a review."""
-
-    usual: Array  # nothing: the next trial can go ahead
-    resumed: Array  # a check has ended, and its Newton step must be tried first
-    stalled: Array  # the search failed
-    blocked: Array  # it met NaN or inf
-    roughness: Array  # the noise that it met
-    small_decrease: Array  # its step met `ftol`
-    small_step: Array  # its step met `xtol`
-
-    @staticmethod
-    def none(like: Array) -> "Ending":
-        no = jnp.bool_(False)
-        return Ending(no, no, no, no, jnp.zeros_like(like), no, no)
+        Where f is zero at the origin, or at infinity, it must first all but vanish beside its
+        unit, since the minimum of a fit to small data is tiny too.
+        """
+        fun = self.point.fun
+        nothing = jnp.minimum(max(epsilon(fun) ** 3, VANISHED) * self.unit(), VANISHED)
+        return jnp.where(jnp.abs(fun) <= nothing, nothing, relative_target(fun))
 
 
-class Lesson(NamedTuple):
-    """What a start or a probe means for the model, and for the next evaluation."""
-
-    pair: Secant
-    restart: Array
-    diagonal: Array  # the inverse Hessian to restart from
-    resumed: Array  # a check has ended, and its Newton step is to be searched along
-    stretch: Array  # unless this is 1, the probe is repeated at this multiple of its length
-
-    @staticmethod
-    def none(x: Array) -> "Lesson":
-        zeros, zero, no = filled_like(x, 0), jnp.zeros((), x.dtype), jnp.bool_(False)
-        return Lesson(Secant(zeros, zeros, zero, zero, no, no), no, zeros + 1, no, zero + 1)
+def relative_target(fun: Array) -> Array:
+    """A gain far below the rounding of f, which leaves room for a valley that is hard to see."""
+    return max(epsilon(fun) ** 1.5, FINEST) * jnp.abs(fun)

@@ -45,6 +45,14 @@ class Model(abc.ABC, Generic[C]):
     def restart(self, curvature: C, diagonal: Array, now: Array) -> C:
         """If `now`, forget everything and take `diagonal` as the inverse Hessian."""
 
+    def start(self, curvature: C, x: Array, diagonal: Array, fresh: Array) -> C:
+        """The curvature for the first step from x: the guessed `diagonal`, if it is `fresh`."""
+        return self.restart(curvature, diagonal, fresh)
+
+    @abc.abstractmethod
+    def diagonal(self, curvature: C) -> Array:
+        """Roughly, the diagonal of the Hessian. It only suggests how long a probe should be."""
+
     @abc.abstractmethod
     def update(self, curvature: C, pair: Secant, x: Array, resize: bool) -> C:
         """Learn from a step to x. Unless `resize`, apply the textbook formula and nothing else."""
@@ -66,6 +74,10 @@ class Model(abc.ABC, Generic[C]):
         """
         curvature = self.update(curvature, pair, x, resize)
         return curvature, self.direction(curvature, grad), None
+
+    def is_stale(self, nit: Array) -> Array:
+        """Whether, after this many steps, a restart from the measured diagonal would do better."""
+        return jnp.bool_(False)
 
     def first_trial(self, guess: Array) -> Array:
         """The step length to try first, given the one that would repeat the last decrease."""

@@ -37,6 +37,9 @@ class CholeskyBfgs(Model[Factor]):
     def restart(self, curvature: Factor, diagonal: Array, now: Array) -> Factor:
         return Factor(jnp.where(now, diagonal_matrix(diagonal**-0.5), curvature.R))
 
+    def diagonal(self, curvature: Factor) -> Array:
+        return jnp.sum(curvature.R**2, axis=0)
+
     def update(self, curvature: Factor, pair: Secant, x: Array, resize: bool) -> Factor:
         R = curvature.R
         if resize:

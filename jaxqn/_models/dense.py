@@ -9,13 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base import formulas
-from jaxqn._base.arrays import diagonal_matrix, divide, dot, matmul
+from jaxqn._base.arrays import diagonal_matrix, diagonal_of, divide, dot, matmul
 from jaxqn._base.pytree import pytree
 from jaxqn._models.base import LARGE, Model, Secant
 from jaxqn._search.wolfe import Wolfe
 
 # A model that overestimates the curvature along its own step by more than this is enlarged.
 TOO_STIFF = 2.0
+# From this many unknowns, a second product with H shows in the time of a batch in lockstep.
+ONE_PRODUCT = 32
 
 
 class InverseHessian(NamedTuple):
@@ -55,6 +57,9 @@ class InverseModel(Model[InverseHessian]):
     def restart(self, curvature: InverseHessian, diagonal: Array, now: Array) -> InverseHessian:
         return InverseHessian(jnp.where(now, diagonal_matrix(diagonal), curvature.H))
 
+    def diagonal(self, curvature: InverseHessian) -> Array:
+        return divide(1, diagonal_of(curvature.H))
+
     def direction(self, curvature: InverseHessian, grad: Array) -> Array:
         return -self.apply(curvature.H, grad)
 
@@ -88,7 +93,7 @@ class Bfgs(SecantModel):
         return formulas.scaled_family(H, pair.s, pair.y, Hy, size)
 
     def product(self, curvature: InverseHessian, grad: Array) -> Array | None:
-        return self.apply(curvature.H, grad) if grad.size >= LARGE else None
+        return self.apply(curvature.H, grad) if grad.size >= ONE_PRODUCT else None
 
     def advance(
         self,

@@ -14,7 +14,16 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import DTypeLike
 
-from jaxqn._base.arrays import divide, dot, filled_like, matmul, row_products, row_sum, select
+from jaxqn._base.arrays import (
+    diagonal_of,
+    divide,
+    dot,
+    filled_like,
+    matmul,
+    row_products,
+    row_sum,
+    select,
+)
 from jaxqn._base.blocks import blockwise, where
 from jaxqn._base.formulas import diagonal_update
 from jaxqn._base.pytree import STATIC, pytree
@@ -23,6 +32,8 @@ from jaxqn._models.dense import enlargement
 
 # A generous H₀ shrinks by this at each step, as the pairs that called for it are forgotten.
 FADING = 0.9
+# Over this many steps the learnt diagonal drifts, and a restart has few pairs to lose.
+LIFETIME = 1000
 
 
 @pytree
@@ -112,6 +123,10 @@ class Lbfgs(Model[LimitedInverseHessian]):
         )
         return select(now, cleared, H)
 
+    def diagonal(self, curvature: LimitedInverseHessian) -> Array:
+        initial = curvature.initial
+        return divide(1, curvature.gamma * (initial if initial.ndim == 1 else diagonal_of(initial)))
+
     def update(
         self, curvature: LimitedInverseHessian, pair: Secant, x: Array, resize: bool
     ) -> LimitedInverseHessian:
@@ -173,6 +188,9 @@ class Lbfgs(Model[LimitedInverseHessian]):
 
     def direction(self, curvature: LimitedInverseHessian, grad: Array) -> Array:
         return -curvature._apply(grad)
+
+    def is_stale(self, nit: Array) -> Array:
+        return (nit > 0) & (nit % LIFETIME == 0)
 
     def first_trial(self, guess: Array) -> Array:
         # H₀ is rescaled at every step, which does the work of the guess.

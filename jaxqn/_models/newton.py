@@ -28,9 +28,17 @@ class Newton(InverseModel):
     self_starting = True
     refuses = ("bounds", "hess_inv0")
 
+    def start(
+        self, curvature: InverseHessian, x: Array, diagonal: Array, fresh: Array
+    ) -> InverseHessian:
+        return self._at(x, curvature)
+
     def update(
         self, curvature: InverseHessian, pair: Secant, x: Array, resize: bool
     ) -> InverseHessian:
+        return self._at(x, curvature)
+
+    def _at(self, x: Array, curvature: InverseHessian) -> InverseHessian:
         B = self.hessian(x)
         usable = jnp.all(jnp.isfinite(B)) & (largest(B) > 0)
         H = _definite_inverse(jnp.where(usable, B, jnp.eye(x.size, dtype=x.dtype)))

@@ -8,7 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base import control, formulas
-from jaxqn._base.arrays import diagonal_matrix, divide, dot, epsilon, largest, matmul, norm, select
+from jaxqn._base.arrays import (
+    diagonal_matrix,
+    diagonal_of,
+    divide,
+    dot,
+    epsilon,
+    largest,
+    matmul,
+    norm,
+    select,
+)
 from jaxqn._base.pytree import pytree
 from jaxqn._models.base import Model, Secant
 from jaxqn._models.dense import InverseHessian, SecantModel, initial_matrix
@@ -77,6 +87,9 @@ class TrustRegionSr1(Model[TrustRegion]):
         return TrustRegion(
             B, jnp.sqrt(diagonal / largest(diagonal)), jnp.full((), jnp.inf, B.dtype)
         )
+
+    def diagonal(self, curvature: TrustRegion) -> Array:
+        return diagonal_of(curvature.B)
 
     def update(self, curvature: TrustRegion, pair: Secant, x: Array, resize: bool) -> TrustRegion:
         B, axes, _ = curvature

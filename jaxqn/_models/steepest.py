@@ -38,6 +38,9 @@ class SteepestDescent(Model[Weights]):
     def restart(self, curvature: Weights, diagonal: Array, now: Array) -> Weights:
         return Weights(jnp.where(now, diagonal, curvature.diagonal))
 
+    def diagonal(self, curvature: Weights) -> Array:
+        return filled_like(curvature.diagonal, 0)
+
     def update(self, curvature: Weights, pair: Secant, x: Array, resize: bool) -> Weights:
         return curvature
 

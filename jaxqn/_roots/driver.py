@@ -19,6 +19,7 @@ from jaxqn._base.arrays import divide, largest, norm, select
 from jaxqn._base.protocol import Learnt, Point
 from jaxqn._base.pytree import STATIC, pytree
 from jaxqn._base.status import Status, first_that_holds
+from jaxqn._problem.region import Unconstrained
 from jaxqn._roots import evidence
 from jaxqn._roots.steps import POOR, Damped, Linear, Step, TrustRegion
 
@@ -30,6 +31,10 @@ SLOW_STEPS, SLOW_EXCURSIONS = 30, 3
 EXCURSION_STEPS = 80
 # An excursion's step is at most this many times the size of the best x so far.
 EXCURSION_REACH = 100.0
+# A bound is often the edge of a domain, or a trap. A step across it stops this share short.
+SHORT_OF_BOUND = 0.1
+# An excursion comes back from a bound this many times as far as it would have gone beyond.
+BOUNCE = 2.0
 # The most evaluations that checking a root takes.
 CHECK_COST = evidence.PROBES + len(evidence.ALONG)
 
@@ -88,6 +93,7 @@ class RootFinder:
 
     evaluate: Callable[[Array], Point]
     jacobian: Callable[[Array], Array]
+    region: Unconstrained
     rule: TrustRegion | Damped
     tol: Array | None
     maxiter: Array
@@ -100,7 +106,7 @@ class RootFinder:
 
     def start(self, x: Array, earlier: Learnt | None) -> RootIterate:
         """The state before the first evaluation, which resumes from an `earlier` solve's model."""
-        zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
+        x, zero, zeros = self.region.clip(x), jnp.zeros((), x.dtype), jnp.zeros_like(x)
         none, no = jnp.int32(0), jnp.bool_(False)
         H = self.hess_inv0 if earlier is None else earlier.curvature.hess_inv()
         aux = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: self.evaluate(x).aux))
@@ -123,16 +129,19 @@ class RootFinder:
             excursion=Excursion(none, zero + 1, no, none, zero + jnp.inf, none),
         )
 
+    def begin(self, it: RootIterate) -> RootIterate:
+        return it
+
     def advance(self, it: RootIterate, until: Array | None) -> RootIterate:
         """Evaluate g at one trial point, and act on it."""
         before, first, away = it, it.nfev == 0, it.excursion.left > 0
         step = self._propose(it)
         zeroed = it.zeroing & evidence.vanishing(it.x, it.direction, it.extent, self.eps)
-        trial = self.evaluate(jnp.where(zeroed, 0, it.x + step.s))
+        trial = self.evaluate(self._within(it, jnp.where(zeroed, 0, it.x + step.s)))
         it, outcome = self._judge(it, step, trial)
         it = self._move(it, trial, outcome.accepted)
 
-        lower = norm(trial.fun) < norm(it.point.fun) / 2
+        lower = (norm(trial.fun) < norm(it.point.fun) / 2) & ~self._outruns(it, trial.x)
         home = away & outcome.accepted & lower
         lost = away & ~home & (it.excursion.left == 1)
         it = self._return(it, home, lost)
@@ -143,8 +152,9 @@ class RootFinder:
         close |= it.exact_model & evidence.is_rounding(it.g, it.curvature.J, it.x, self.eps)
         # A tolerance is pursued for as long as the descent lasts.
         close = changed & (close | before.zeroing) & ~lost & (away | (self.tol is None))
-        met = largest(it.g) <= (0 if self.tol is None else self.tol)
-        it, found = self._check(it, (close | outcome.stalled) & ~met, outcome.stalled)
+        credible = ~away | home | ~self._outruns(it, it.x)
+        met = credible & (largest(it.g) <= (0 if self.tol is None else self.tol))
+        it, found = self._check(it, credible & (close | outcome.stalled) & ~met, outcome.stalled)
 
         report = outcome.accepted & (~away | home | ((met | found) & ~lost))
         it = self._report(it, trial, step, report, first)
@@ -168,9 +178,28 @@ class RootFinder:
 
     def _is_valid(self) -> Array:
         valid = (self.maxiter >= 0) & (self.maxfev >= 1) & self.rule.is_valid()
+        valid &= self.region.is_valid()
         if self.hess_inv0 is not None:
             valid &= jnp.all(jnp.isfinite(self.hess_inv0))
         return valid if self.tol is None else valid & (self.tol >= 0)
+
+    def _within(self, it: RootIterate, x: Array) -> Array:
+        """x, or most of the way to the bounds that it crosses, unless they are very near.
+
+        An excursion bounces off them, since a root beyond them may be what has trapped the descent.
+        """
+        if not self.region.bends:
+            return x
+        edge = self.region.clip(x)
+        short = (edge != x) & (jnp.abs(edge - it.x) > self.eps**0.25 * it.extent)
+        near = jnp.where(short, edge + SHORT_OF_BOUND * (it.x - edge), edge)
+        return jnp.where(it.excursion.left > 0, self.region.clip(edge + BOUNCE * (edge - x)), near)
+
+    def _outruns(self, it: RootIterate, x: Array) -> Array:
+        # An excursion tries many points, with no path of gains behind them, and so needs more room.
+        near, far = min(evidence.HIDDEN * self.eps, self.eps**0.5), self.eps**0.5
+        hidden = jnp.where(it.excursion.left > 0, far, near).astype(x.dtype)
+        return evidence.outruns(it.point, it.peak, it.curvature.J, x, hidden)
 
     def _propose(self, it: RootIterate) -> Step:
         """The rule's step or, on an excursion, Newton's."""
@@ -186,6 +215,7 @@ class RootFinder:
         first, away, eps = it.nfev == 0, it.excursion.left > 0, self.eps
         finite = jnp.all(jnp.isfinite(trial.fun) & jnp.isfinite(trial.x))
         usable = finite & ~evidence.has_underflowed(it.x, it.g, trial.x, trial.fun)
+        usable &= away | ~self._outruns(it, trial.x)
         gain = 1 - divide(norm(jnp.where(finite, trial.fun, it.g)), norm(it.g))
         # Even fixed steps must gain once they are this short, or they would wander in the noise.
         idle = (gain <= 0) & (largest(step.s) <= eps**0.5 * largest(it.extent))
@@ -243,19 +273,25 @@ class RootFinder:
         """Find the model's root, with the true Jacobian if `refresh`."""
         model = control.cond(
             refresh,
-            lambda: it.curvature.refreshed(self.jacobian(it.x), it.x, it.g),
+            lambda: it.curvature.refreshed(
+                jnp.where(self._moves(), self.jacobian(it.x), 0), it.x, it.g
+            ),
             lambda: it.curvature,
         )
         return it._replace(
             curvature=model, exact_model=it.exact_model | refresh, direction=model.direction(it.g)
         )
 
+    def _moves(self) -> Array | bool:
+        """The entries that are not fixed."""
+        return self.region.width() > 0
+
     def _check(self, it: RootIterate, now: Array, stalled: Array) -> tuple[RootIterate, Array]:
         """If `now`, and the budget allows, spend evaluations on deciding whether x is a root."""
         x, g, eps = it.x, it.g, self.eps
 
         def residual(x: Array) -> Array:
-            return self.evaluate(x).fun
+            return self.evaluate(self.region.clip(x)).fun
 
         def decline() -> tuple[Array, Array]:
             return jnp.bool_(False), jnp.int32(0)
@@ -308,5 +344,8 @@ class RootFinder:
         return norm(it.point.fun), largest(it.point.fun)
 
     def pin(self, point: Point) -> tuple[Array, Array | None]:
-        """x as it is, since there are no bounds."""
-        return point.x, None
+        """A root on a bound is still a root, so only equal bounds hold an entry."""
+        if not self.region.bends:
+            return point.x, None
+        pinned, _ = self.region.pin(point.x, point.x)
+        return jnp.where(self._moves(), point.x, pinned), jnp.asarray(self._moves())

@@ -12,11 +12,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqn._base.arrays import divide, largest, matmul
+from jaxqn._base.protocol import Point
 
 # A step of this many roundings of x is negligible.
 LAST_DIGITS = 4
 # Probes move x by up to this many roundings. There are several, since one may cancel in a sum.
 PROBE_DIGITS, PROBES = 32, 4
+# A residual of this many roundings of x is safely above what probes can excuse. Below that, the
+# terms of an equation may grow by no more than this factor in a step.
+HIDDEN, CREEP = 256, 1.1
 # Leaving a pole changes g by its own size, so a root must show clearly more.
 CLEARLY = 3
 # Probes along the Newton step, in multiples of it: a short one backwards, then long ones to both
@@ -36,6 +40,22 @@ def is_negligible(s: Array, x: Array, eps: float) -> Array:
 def is_rounding(g: Array, J: Array, x: Array, eps: float) -> Array:
     """Whether, according to J, rounding x explains all of g."""
     return jnp.all(jnp.abs(g) <= matmul(jnp.abs(J), LAST_DIGITS * eps * jnp.abs(x)))
+
+
+def outruns(point: Point, peak: Array, J: Array, x: Array, hidden: Array) -> Array:
+    """Whether x is so much larger than the best `point` that its rounding could hide that residual.
+
+    No equation can be seen to hold better there, so only an excursion may pass through. Each is
+    measured against its terms, and the `peak` of its residual. Rounding is taken to hide
+    a share, `hidden`, of the terms.
+    """
+    before, after = (matmul(jnp.abs(J), jnp.abs(v)) for v in (point.x, x))
+    units = peak + before
+
+    def level(v: Array) -> Array:
+        return largest(jnp.where(units > 0, divide(v, units), 0))
+
+    return level(after) > jnp.maximum(CREEP * level(before), level(point.fun) / hidden)
 
 
 def vanishing(x: Array, d: Array, extent: Array, eps: float) -> Array:

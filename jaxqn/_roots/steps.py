@@ -12,12 +12,14 @@ from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxqn._base import control, formulas
-from jaxqn._base.arrays import diagonal_matrix, divide, dot, epsilon, largest, matmul, norm
+from jaxqn._base.arrays import diagonal_matrix, divide, dot, epsilon, largest, matmul, norm, uneven
 from jaxqn._base.pytree import pytree
 from jaxqn._search.backtracking import Backtracking, Fixed
 
 # Shares of the predicted gain that make a step acceptable, poor and good, as in MINPACK.
 ACCEPTABLE, POOR, GOOD = 1e-4, 0.1, 0.5
+# A singular value of this many roundings of the largest is zero.
+SINGULAR = 4
 
 
 def finite_or_zero(a: Array) -> Array:
@@ -69,17 +71,27 @@ class Linear(NamedTuple):
 
 
 def _inverse(J: Array) -> Array:
-    """J⁻¹ or, if J is singular, the inverse of a matrix within rounding of it.
+    """J⁻¹ or, if J is singular to within rounding, a pseudo-inverse.
 
-    The step is then very long in a direction that J cannot see, which is the one worth trying.
+    A step along a direction that J cannot see gains nothing, and makes x so large that its rounding
+    hides the residual.
     """
     rows = jnp.max(jnp.abs(J), axis=1, keepdims=True)
     J = divide(J, rows)
     columns = jnp.max(jnp.abs(J), axis=0, keepdims=True)
-    LU, pivots = lu_factor(divide(J, columns))
+    J, blur = divide(J, columns), SINGULAR * epsilon(J)
+    LU, pivots = lu_factor(J)
     diagonal = jnp.eye(len(J), dtype=bool)
     LU = jnp.where(diagonal & (jnp.abs(LU) < epsilon(J)), epsilon(J), LU)
     inverse = lu_solve((LU, pivots), diagonal.astype(J.dtype))
+    regular = blur * jnp.linalg.norm(J) * jnp.linalg.norm(inverse) < 1
+
+    def singular() -> Array:
+        # Uneven weights part unknowns that are alike, which is often why J is singular.
+        weights = 1 + uneven(J[0]) / 100
+        return weights[:, None] * jnp.linalg.pinv(J * weights[None, :], rtol=blur)
+
+    inverse = control.cond(regular, lambda: inverse, singular)
     return finite_or_zero(divide(divide(inverse, columns.T), rows.T))
 
 

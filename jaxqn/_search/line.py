@@ -17,10 +17,8 @@ Scalar = Array | float
 
 # A step with |φ'| this far below |φ'(0)| gives a usable secant pair, whatever c2 asked for.
 LOOSE_C2 = 0.9
-# By then the step has grown by a factor of 1e63, and φ is taken to fall for ever.
-MAX_EXTRAPOLATIONS = 14
-# A change of φ this many times more than its slopes allow is noise.
-JUMP = 100.0
+# In place of a count of trials: the search has given up, and goes back to its best point.
+RETREAT = -1
 
 
 class Trial(NamedTuple):
@@ -46,17 +44,12 @@ class Line(NamedTuple):
     value: Array  # φ(0)
     slope: Array  # φ'(0)
     noise: Array  # differences of φ below this are rounding
-    resolution: Array  # differences of α below this do not move x
+    rounding: Array  # what the last digits of x change φ by: a move that gains less is none
     limit: Array | None  # the longest step allowed
     alpha: Array  # the next trial
     low: Trial  # the longest step known to be too short
-    high: Trial  # the shortest step known to be too long; α is infinite until there is one
-    best_alpha: Array
-    best_value: Array
-    trials: Array
-    roughness: Array  # the noise that the values of φ have shown beside its slopes
-    retreating: Array  # the search gave up, and the next trial returns to its best point
-    endless: Array  # ... because φ falls for ever
+    high: Trial  # the shortest step known to be too long; α and φ are infinite until there is one
+    trials: Array  # so far, or RETREAT
 
     @property
     def bracketed(self) -> Array:
@@ -66,7 +59,11 @@ class Line(NamedTuple):
     @property
     def blocked(self) -> Array:
         """Whether the step that was too long met NaN or inf."""
-        return self.high.value == jnp.inf
+        return self.bracketed & (self.high.value == jnp.inf)
+
+    def resuming(self, other: "Line") -> "Line":
+        """This search, as far on as the `other` is."""
+        return self._replace(alpha=other.alpha, low=other.low, high=other.high, trials=other.trials)
 
     def is_lowered(self, trial: Trial) -> Array:
         """Whether the trial is below φ(0) by more than noise."""
@@ -79,7 +76,6 @@ class Verdict(NamedTuple):
     over: Array  # the search has ended
     accepted: Array  # ... at this trial point
     satisfied: Array  # ... which met the conditions, and is not merely the best that was seen
-    endless: Array  # ... on a line along which φ falls for ever
 
 
 def begin(
@@ -87,17 +83,14 @@ def begin(
     slope: Array,
     alpha: Array,
     noise: Array,
-    resolution: Array,
+    rounding: Array,
     limit: Array | None = None,
 ) -> Line:
-    """A search from φ(0) = `value` and φ'(0) = `slope`, whose first trial is `alpha`."""
+    """A search from φ(0) = `value` and φ'(0) = `slope` ≤ 0, whose first trial is `alpha`."""
     zero = jnp.zeros_like(value)
-    origin = Trial(zero, value, slope)
-    beyond = Trial(zero + jnp.inf, zero, zero)
-    return Line(
-        value, slope, noise, resolution, limit, _at_most(alpha, limit), origin, beyond, zero, value,
-        trials=jnp.int32(0), roughness=zero, retreating=jnp.bool_(False), endless=jnp.bool_(False),
-    )  # fmt: skip
+    origin, beyond = Trial(zero, value, slope), Trial(zero + jnp.inf, zero + jnp.inf, zero)
+    alpha = _at_most(alpha, limit)
+    return Line(value, slope, noise, rounding, limit, alpha, origin, beyond, jnp.int32(0))
 
 
 class LineSearch(abc.ABC):
@@ -138,72 +131,37 @@ class LineSearch(abc.ABC):
         value, slope = reading.value, reading.slope
         trial, finite = Trial(line.alpha, value, slope), jnp.isfinite(value) & jnp.isfinite(slope)
         linear = line.alpha * line.slope if reading.linear is None else reading.linear
-        descends = finite & (line.slope < 0) & self._descends(line, trial, linear)
+        descends = finite & self._descends(line, trial, linear)
         if self.monotone:
             descends &= value <= reading.ceiling
         descends = once(descends)
         short = descends & (slope < 0)
         too_long = Trial(line.alpha, jnp.where(finite, value, jnp.inf), jnp.where(finite, slope, 0))
-        best = finite & (value < line.best_value)
-        after = line._replace(
-            low=select(short, trial, line.low),
-            high=select(short, line.high, too_long),
-            best_alpha=jnp.where(best, line.alpha, line.best_alpha),
-            best_value=jnp.where(best, value, line.best_value),
-            trials=line.trials + 1,
-            roughness=_roughness(line, select(finite, trial, line.low)),
-        )
+        low, high = select(short, trial, line.low), select(short, line.high, too_long)
+        after = line._replace(low=low, high=high)
 
-        endless = _falls_for_ever(line, trial, short)
-        exhausted = (
-            (after.high.alpha - after.low.alpha <= line.resolution)
-            | (after.trials >= self.max_trials)
-            | ~(line.slope < 0)
-            | endless
-        )
+        width = jnp.where(short, line.high.alpha - line.alpha, line.alpha - line.low.alpha)
+        steepest = -jnp.minimum(line.slope, line.low.slope)
+        closed = width < jnp.inf
+        narrow = closed & (jnp.where(closed, width, 0) * steepest <= line.rounding)
+        exhausted = narrow | (line.trials + 1 >= self.max_trials)
         satisfied = descends & (self._flattens(line, trial, exhausted) | (kinked & (slope > 0)))
         if line.limit is not None:
             satisfied |= short & (line.alpha >= line.limit)
-        satisfied &= ~line.retreating
-        last = line.retreating | (budget < 1)
-        retreat = (after.best_alpha > 0) & (exhausted | (budget < 2))
-        satisfied, retreat, exhausted = once((satisfied, retreat, exhausted))
-        accepted = satisfied | (last & finite & (value < line.value))
-        verdict = Verdict(
-            over=accepted | last | (exhausted & ~retreat),
-            accepted=accepted,
-            satisfied=satisfied,
-            endless=line.retreating & line.endless,
-        )
-        return after._replace(
-            alpha=jnp.where(
-                retreat, after.best_alpha, _at_most(self._next(after, line), line.limit)
-            ),
-            retreating=retreat,
-            endless=endless,
-        ), verdict
+        returned = line.trials == RETREAT
+        satisfied &= ~returned
+
+        # A search that gives up ends at the lowest of this trial and the ends that it had.
+        best = select(line.high.value < line.low.value, line.high, line.low)
+        lowest = finite & (value <= best.value)
+        best = select(lowest, trial, best)
+        last, lower = returned | (budget < 1), best.value < line.value
+        here = finite & (value < line.value) & (last | (exhausted & lowest))
+        accepted, retreat = once(satisfied | here), lower & (exhausted | (budget < 2))
+        alpha = jnp.where(retreat, best.alpha, _at_most(self._next(after, line), line.limit))
+        after = after._replace(alpha=alpha, trials=jnp.where(retreat, RETREAT, line.trials + 1))
+        return after, Verdict(accepted | last | (exhausted & ~lower), accepted, satisfied)
 
 
 def _at_most(alpha: Array, limit: Array | None) -> Array:
     return alpha if limit is None else jnp.minimum(alpha, limit)
-
-
-def _roughness(line: Line, trial: Trial) -> Array:
-    """What the trapezoid rule misses, where no curvature or error of the slopes could explain it.
-
-    That is where φ did not change at all, and where it jumped. The shortest step to show a jump
-    counts, since a long one may have crossed a hill.
-    """
-    change = trial.value - line.value
-    gap = jnp.abs(change - trial.alpha * (line.slope + trial.slope) / 2)
-    jumped = gap > JUMP * trial.alpha * jnp.maximum(-line.slope, jnp.abs(trial.slope))
-    level = jnp.where(change == 0, jnp.maximum(gap, line.roughness), line.roughness)
-    return jnp.where(jumped, gap, level)
-
-
-def _falls_for_ever(line: Line, trial: Trial, short: Array) -> Array:
-    """Whether extrapolation has gone on, with no loss of slope, to absurd lengths or to -inf."""
-    extrapolating = ~line.bracketed & (line.trials > 0)
-    steep = line.low.slope <= LOOSE_C2 * line.slope
-    absurd = short & (line.trials >= MAX_EXTRAPOLATIONS)
-    return extrapolating & steep & (absurd | (trial.value == -jnp.inf))

@@ -6,7 +6,9 @@ from typing import Any
 
 import jax
 
+from jaxqn._api.constrained import ConstrainedResult, Multipliers
 from jaxqn._api.least_squares import Fit
+from jaxqn._api.profile import Profile
 from jaxqn._api.result import History, Result
 from jaxqn._api.state import QNState
 from jaxqn._boundary.layout import Split
@@ -15,8 +17,10 @@ from jaxqn._models.limited import LimitedInverseHessian
 
 def register(*others: type) -> None:
     """The names and the encoding are stored in exported programs, so they cannot change."""
-    for cls in (QNState, Result, Fit, History, LimitedInverseHessian, *others):
+    for cls in (QNState, Result, Fit, ConstrainedResult, History, LimitedInverseHessian, *others):
         _register(cls, lambda _: b"", lambda _, cls=cls: (cls,))
+    for cls in (Multipliers, Profile):
+        jax.export.register_namedtuple_serialization(cls, serialized_name=f"jaxqn.{cls.__name__}")
     _register(Split, _dump_split, _load_split)
 
 

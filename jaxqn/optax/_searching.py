@@ -9,12 +9,12 @@ from jax import Array
 
 from jaxqn._api.options import as_search
 from jaxqn._base import control
-from jaxqn._base.arrays import divide, dot, epsilon, filled_like, largest, norm, select
-from jaxqn._base.blocks import where
+from jaxqn._base.arrays import divide, dot, epsilon, filled_like, largest, norm, once, select
+from jaxqn._base.blocks import maximum, where
 from jaxqn._base.protocol import Point
-from jaxqn._minimise import units
-from jaxqn._minimise.probes import LATITUDE, Site
-from jaxqn._minimise.step import Footing, Stride, aim, descent
+from jaxqn._minimise import step as steps
+from jaxqn._minimise.stall import ALIKE
+from jaxqn._problem.scales import guess_scale
 from jaxqn._search.line import Line, LineSearch, Reading
 from jaxqn.optax import _unfreeze
 from jaxqn.optax._curvature import Estimate, frozen
@@ -65,32 +65,35 @@ def advance(
     finite = all_finite(here.fun, here.grad, g)
     g, fixed = where(finite, g, 0), frozen(g, here.grad)
 
-    scale = units.guess_scale(x, here.fun, here.grad)
+    scale = guess_scale(x, here.fun, here.grad)
     # A weight is small by chance, not because of its units, so all share one scale. The solvers'
     # bolder first step, with a scale for each entry, costs a network more evaluations.
     H = H.started(x, lambda: filled_like(x, divide(largest(scale), norm(here.grad))))
     Hg = where(fixed, 0, H.times(g))
     eps = max(params.layout.eps, epsilon(jnp.asarray(here.fun if value is None else value)))
-    probed = jnp.int32(0)
+    probed, reach = jnp.int32(0), maximum(abs(x), scale)
     if H.resize:
-        finest = Footing.at(x, here.fun, here.grad, scale, eps).finest(x, scale)
+        # An entry that is far below its scale need only be accurate beside the rest.
+        finest = maximum(abs(x), maximum(eps**0.25 * largest(x / scale), eps) * scale)
         failed, idle = H.fresh & (before.count > 0), largest(Hg / finest) <= IDLE * eps
-        site = Site(x, where(fixed, 0, here.grad), ~fixed, units.reach(x, scale), eps)
-        stiffness, _, settled, probed = _unfreeze.measure(
-            loss, here, site, finite & (failed | idle)
+        diagonal, probed = _unfreeze.measure(
+            loss, here, ~fixed, reach, eps, finite & (failed | idle)
         )
-        gain = units.gain_of_all_entries(site.grad, stiffness)
-        wrong = settled & (H.fresh | (gain > LATITUDE * dot(here.grad, Hg)))
-        H = H.restarted(1 / stiffness, wrong)
-        Hg = where(wrong & ~fixed, g / stiffness, Hg)
-    d, slope = descent(where(finite, here.grad, 0), -rate * Hg)
+        gain = diagonal.gain(where(fixed, 0, here.grad))
+        wrong = diagonal.settled & (H.fresh | (gain > ALIKE * dot(here.grad, Hg)))
+        H = H.restarted(1 / diagonal.b, wrong)
+        Hg = where(wrong & ~fixed, g / diagonal.b, Hg)
+    d = once(-rate * Hg)
+    slope = dot(where(finite, here.grad, 0), d)
+    descends = steps.descends(slope) & (slope < 0)
+    d, slope = where(descends, d, 0), where(descends, slope, 0)
 
     if isinstance(linesearch, LineSearch):
         own = as_search(linesearch, x.dtype)
-        step, there, satisfied, state = _own_search(own, H, last, loss, here, d, scale, eps)
+        step, there, satisfied, state = _own_search(own, H, last, loss, here, d, slope, reach, eps)
         state = state._replace(num_linesearch_steps=state.num_linesearch_steps + probed)
     else:
-        step, there, satisfied, state = _optax_search(linesearch, last, loss, here, d, slope < 0)
+        step, there, satisfied, state = _optax_search(linesearch, last, loss, here, d, descends)
 
     y = where(fixed, 0, there.grad - here.grad)
     H = H.learn(there.x, there.x - x, y, g, dot(g, Hg), satisfied)
@@ -115,23 +118,15 @@ def _own_search(
     loss: Loss,
     here: Point,
     d: Array,
-    scale: Array,
+    slope: Array,
+    reach: Array,
     eps: float,
 ) -> tuple[Array, Point, Array, SearchState]:
     """Run a search of `jaxqn.line_search`, from the first trial that the solvers would choose."""
-    params, x = loss.params, here.x
-    d, length, line = aim(
-        H.model,
-        linesearch,
-        here,
-        d,
-        scale=scale,
-        eps=eps,
-        footing=Footing.at(x, here.fun, here.grad, scale, eps),
-        last=Stride(last.decrease, last.length),
-        fresh=H.fresh,
-        trusted=not H.resize,
-    )
+    params, length = loss.params, largest(d / reach)
+    longest = steps.longest(length, last.length)
+    alpha = steps.first_trial(H.model, slope, last.decrease, H.fresh, longest)
+    line = steps.line(linesearch, here, slope, alpha if H.resize else jnp.ones_like(alpha), eps)
 
     def turn(progress: _Progress) -> _Progress:
         # A failure ends by evaluating the start again. Otherwise a value that was cached on

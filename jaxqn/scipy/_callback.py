@@ -15,9 +15,9 @@ from jax import Array
 
 from jaxqn._base.status import Status, is_success
 from jaxqn._boundary.layout import as_start
+from jaxqn._host.audit import audit, claimed_slope
+from jaxqn._host.differences import CENTRAL, Differences
 from jaxqn.scipy import _options, _watch
-from jaxqn.scipy._audit import audit
-from jaxqn.scipy._differences import CENTRAL, Differences
 from jaxqn.scipy._host import evaluate
 from jaxqn.scipy._objective import HostObjective, Objective
 from jaxqn.scipy._result import Outcome
@@ -51,7 +51,7 @@ def solve(
     if "maxfev" in settings:
         settings["maxfev"] = jnp.maximum(settings["maxfev"] // cost, 1)
     end = _watch.solve(f, x0, settings, watcher)
-    claim = is_success(end.reason), x0, end.x, end.jac, jnp.asarray(settings["gtol"])
+    claim = end.reason, x0, end.x, end.jac, jnp.asarray(settings["gtol"].value)
     refuted, spent = _on_host(host.refute, (jnp.bool_(False), cost), traced, sides, *claim)
     reason = jnp.where(refuted, Status.LINE_SEARCH_FAILED.value, end.reason)
     return end._replace(nfev=end.njev * cost + spent, reason=reason)
@@ -70,13 +70,14 @@ class _Host:
         differences = None if self.objective.has_gradient else self.differences(sides, x.size)
         return evaluate(self._bind(traced), differences, x.astype(float))
 
-    def refute(self, traced: dict[int, Any], sides: Any, claimed: bool, *claim: Any) -> Any:
+    def refute(self, traced: dict[int, Any], sides: Any, status: Any, *claim: Any) -> Any:
         """Whether a success fails its audit, and the evaluations that it took to tell."""
         x0, x, grad, gtol = (np.asarray(part, float) for part in claim)
         f, differences = self._bind(traced), self.differences(sides, x.size)
-        if not claimed or not differences.free.any():
+        if not is_success(status) or not differences.free.any():
             return False, 0
         first, value = f.value(differences.clip(x0)), f.value(x)
+        grad = claimed_slope(int(status), grad, float(gtol))
         found = audit(
             differences, f.values, f.precision, x, value, grad, gtol=float(gtol), fall=first - value
         )

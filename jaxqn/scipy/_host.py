@@ -5,12 +5,13 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxqn._base.status import Status
-from jaxqn.scipy._ask_tell import AskTell
-from jaxqn.scipy._audit import audit
-from jaxqn.scipy._differences import Differences
+from jaxqn._host.audit import audit, claimed_slope
+from jaxqn._host.differences import Differences
+from jaxqn._host.minimiser import HostMinimiser, count
 from jaxqn.scipy._objective import HostObjective
 from jaxqn.scipy._result import Outcome
 from jaxqn.scipy._watch import Watcher
@@ -52,50 +53,70 @@ class HostSolve:
         nit: int = 0,
     ) -> None:
         self._f, self._differences, self._watcher = f, differences, watcher
-        self._solver = AskTell(x0, settings, nit)
-        self._gtol, self._maxfun = float(settings["gtol"]), int(settings.get("maxfev", 2**62))
+        self._minimiser = HostMinimiser.of(self._evaluate, x0, settings)
+        self._it = self._minimiser.start(x0, None)._replace(nit=count(nit))
+        self._gtol, self._maxfun = float(settings["gtol"].value), int(settings.get("maxfev", 2**62))
         self._first_value = math.nan
 
     def run(self) -> Outcome:
         """Go to the end."""
-        solver, status = self._solver, self._descend(patient=self._differences is None)
+        status = self._descend(patient=self._differences is None)
         if self._differences is not None:
             try:
                 status = self._confirmed(status, self._differences)
             except _OutOfBudget:
                 status = Status.MAX_EVALUATIONS
-        x, value, grad = solver.best()
+        x, value, grad = self._best()
         if self._differences is not None:
             grad[~self._differences.free] = np.nan
-        return Outcome(
-            x, np.float64(value), grad, solver.hess_inv(), self._f.nfev, solver.njev, solver.nit,
-            np.int32(status),
-        )  # fmt: skip
+        with jax.enable_x64(True):
+            hess_inv = jax.tree.map(np.array, self._it.curvature.hess_inv())
+        counts = self._f.nfev, int(self._it.nfev), int(self._it.nit)
+        return Outcome(x, np.float64(value), grad, hess_inv, *counts, np.int32(status))
+
+    def _evaluate(self, x: np.ndarray) -> tuple[np.float64, np.ndarray]:
+        value, grad = evaluate(self._f, self._differences, x)
+        if math.isnan(self._first_value):
+            self._first_value = value
+        return np.float64(value), grad
+
+    def _best(self) -> tuple[np.ndarray, float, np.ndarray]:
+        """The iterate, with its value and gradient."""
+        x, value, grad, *_ = self._it.point
+        return np.array(x), float(value), np.array(grad)
+
+    def _restart(self) -> None:
+        """Evaluate the iterate afresh, and go on with the same model and counts."""
+        it = self._it
+        self._it = self._minimiser.start(it.point.x, it.learnt())._replace(nit=it.nit, nfev=it.nfev)
 
     def _descend(self, patient: bool = True) -> Status:
-        solver, cost = self._solver, 1 if self._differences is None else self._differences.cost
-        self._watcher.begin(solver.ask())
-        while solver.status == Status.RUNNING:
-            nit = solver.nit
-            if not patient and solver.njev > GRADIENTS_PER_STEP * nit + SPARE_GRADIENTS:
-                return Status.LINE_SEARCH_FAILED
-            value, grad = evaluate(self._f, self._differences, solver.ask())
-            if math.isnan(self._first_value):
-                self._first_value = value
-            solver.tell(value, grad, max(self._maxfun - self._f.nfev, 0) // cost)
-            if solver.nit > nit and self._watcher(*solver.best()[:2]):
+        """Take one step at a time, each with the budget that is left."""
+        self._watcher.begin(self._best()[0])
+        self._it = self._minimiser.with_maxfev(self._affordable()).begin(self._it)
+        while (status := Status(int(self._it.status))) == Status.RUNNING:
+            nit, allowed = int(self._it.nit), self._affordable()
+            worthwhile = allowed if patient else GRADIENTS_PER_STEP * (nit + 1) + SPARE_GRADIENTS
+            minimiser = self._minimiser.with_maxfev(min(allowed, worthwhile))
+            self._it = minimiser.advance(self._it, count(nit + 1))
+            if int(self._it.nit) > nit and self._watcher(*self._best()[:2]):
                 return Status.STOPPED
-        return solver.status
+            if int(self._it.status) == Status.MAX_EVALUATIONS and worthwhile < allowed:
+                return Status.LINE_SEARCH_FAILED
+        return status
+
+    def _affordable(self) -> int:
+        """The count of gradients at which `maxfun` runs out."""
+        cost = 1 if self._differences is None else self._differences.cost
+        return int(self._it.nfev) + max((self._maxfun - self._f.nfev) // cost, 1)
 
     def _confirmed(self, status: Status, differences: Differences) -> Status:
         """Audit each ending, and go on with better differences while it cannot be believed."""
         for attempt in range(REFINEMENTS + 1):
             if status not in _DOUBTFUL or not differences.free.any():
                 return status
-            x, value, grad = self._solver.best()
-            if status == Status.PRECISION_LIMIT:
-                # The claim is that no slope is left to follow.
-                grad = np.zeros_like(grad)
+            x, value, grad = self._best()
+            grad = claimed_slope(status, grad, self._gtol)
             found = audit(
                 differences, self._values, self._f.precision, x, value, grad,
                 gtol=self._gtol, fall=self._first_value - value,
@@ -108,7 +129,7 @@ class HostSolve:
                 differences = self._differences = found.better
                 if self._f.nfev + differences.cost > self._maxfun:
                     raise _OutOfBudget
-                self._solver.restart()
+                self._restart()
                 status = self._descend()
         return Status.LINE_SEARCH_FAILED
 

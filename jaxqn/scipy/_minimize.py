@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxqn._api.options import as_args
+from jaxqn._boundary.jaxpr.cache import is_traced
 from jaxqn._boundary.layout import is_array
-from jaxqn.scipy import _options
-from jaxqn.scipy._objective import Objective, has_tracer
+from jaxqn.scipy import _options, _slsqp
+from jaxqn.scipy._constraints import as_rules
+from jaxqn.scipy._objective import Objective
 from jaxqn.scipy._result import OptimizeResult, display, report
 from jaxqn.scipy._routes import Request, solve
 from jaxqn.scipy._watch import Watcher
@@ -33,7 +35,7 @@ def _also_a_custom_method(function: F) -> F:
         if options := {name: keywords.pop(name) for name in list(keywords) if name not in names}:
             keywords["options"] = {**(keywords.get("options") or {}), **options}
         result = function(*args, **keywords)
-        if by_scipy and not has_tracer(result):
+        if by_scipy and not is_traced(result):
             # SciPy's tools hash the entries of x, and write to it.
             return jax.tree.map(lambda v: np.array(v)[()] if isinstance(v, Array) else v, result)
         return result
@@ -82,8 +84,9 @@ def minimize(
         x0: A vector, or a number, which becomes a vector of one entry.
         args: A tuple of extra arguments; anything else is the one extra argument. They reach
             `fun` and `jac` untouched.
-        method: `"BFGS"`, `"L-BFGS-B"` or JAX's `"l-bfgs-experimental-do-not-rely-on-this"`, in
-            any letter case. Left out, it is L-BFGS-B if there are bounds and BFGS if not.
+        method: `"BFGS"`, `"L-BFGS-B"`, `"SLSQP"` or JAX's
+            `"l-bfgs-experimental-do-not-rely-on-this"`, in any letter case. Left out, it is SLSQP
+            if there are constraints, L-BFGS-B if there are bounds, and otherwise BFGS.
         jac: `jac(x, *args)`, or True if `fun` returns `(value, grad)`. None, False, `"2-point"`,
             `"3-point"` and `"cs"` mean automatic differentiation if `fun` is traced, and
             otherwise finite differences.
@@ -91,53 +94,50 @@ def minimize(
         hessp: Refused.
         bounds: A `(min, max)` pair for each unknown, with None for an open side, or an object
             with `lb` and `ub`, such as `scipy.optimize.Bounds`. Every method honours them.
-        constraints: Refused, unless empty.
-        tol: The default of `gtol` and, for L-BFGS-B, of `ftol`.
+        constraints: For SLSQP, which is `jaxqn.sqp`: a dict with `type`, `fun` and perhaps `jac`
+            and `args`, a `LinearConstraint`, a `NonlinearConstraint`, or a list of those.
+        tol: The default of `gtol` and, for L-BFGS-B and SLSQP, of `ftol`.
         callback: Ordinary Python, run after each iteration with a NumPy copy of x or, if its
             only parameter is called `intermediate_result`, with an object that has `x` and
             `fun`. Raising `StopIteration` ends the solve with status 99. Not under `vmap`.
-        options: For every method, `gtol`, `maxiter`, `disp` and `return_all`. For BFGS, also
+        options: For every method, `maxiter`, `disp` and `return_all`. For BFGS, also `gtol`,
             `norm`, `xrtol`, `c1`, `c2`, `hess_inv0` and `line_search_maxiter`. For L-BFGS-B,
-            `ftol`, `maxcor`, `maxfun`, `maxls` and `iprint`. JAX's L-BFGS has `norm` and
-            `maxgrad` in place of `iprint`. Without `jac`, any of `eps`, `finite_diff_rel_step` and
-            `workers` asks for finite differences. `trace=False` goes straight to the host, and
-            `trace=True` makes it an error to need it.
+            `gtol`, `ftol`, `maxcor`, `maxfun`, `maxls` and `iprint`. JAX's L-BFGS has `norm` and
+            `maxgrad` in place of `iprint`. For SLSQP, `ftol` and `iprint`. Without `jac`, any of
+            `eps`, `finite_diff_rel_step` and `workers` asks for finite differences. `trace=False`
+            goes straight to the host, and `trace=True` makes it an error to need it.
     """
-    _refuse_unsupported(hess, hessp, constraints)
-    x0 = _as_vector(x0)
-    method = _options.choose_method(method, bounds)
+    _refuse_hessians(hess, hessp)
+    x0, rules = _as_vector(x0), as_rules(constraints)
+    method = _options.choose_method(method, bounds, bool(rules))
     chosen = _options.with_defaults(method, tol, options)
     objective = Objective(fun, jac, as_args(args))
     settings = _options.translate(method, chosen, x0.size)
     settings["bounds"] = _options.as_sides(bounds, x0.size)
     watcher = Watcher(callback, chosen["return_all"])
 
-    route, outcome = solve(Request(objective, x0, settings, chosen, watcher))
+    request = Request(objective, x0, settings, chosen, watcher)
+    route, outcome = _slsqp.solve(request, rules) if method == _options.SLSQP else solve(request)
     result = report(method, route, outcome, watcher.iterates)
-    if _options.wants_summary(chosen):
+    if _options.wants_summary(method, chosen):
         display(result)
     return result
 
 
-def _refuse_unsupported(hess: Any, hessp: Any, constraints: Any) -> None:
+def _refuse_hessians(hess: Any, hessp: Any) -> None:
     for name, value in (("hess", hess), ("hessp", hessp)):
         if value is not None:
             raise ValueError(
                 f"{name} is not supported: these methods estimate the curvature themselves. Leave "
                 "it out, or use jaxqn.newton, which takes the Hessian from JAX."
             )
-    if constraints is not None and (not isinstance(constraints, tuple | list) or constraints):
-        raise ValueError(
-            "constraints are not supported. Express them as bounds, a penalty or a change of "
-            "variables."
-        )
 
 
 def _as_vector(x0: Any) -> Array | np.ndarray:
     """x0 as a vector. It stays in NumPy if it can, where it keeps its float64."""
     remedy = "For a matrix or a pytree of unknowns, use jaxqn.minimize."
     complaint = "x0 must be a vector of numbers, not {!r:.80}. " + remedy
-    xp: Any = jnp if isinstance(x0, Array) or has_tracer(x0) else np
+    xp: Any = jnp if isinstance(x0, Array) or is_traced(x0) else np
     try:
         vector = xp.atleast_1d(xp.asarray(x0))
         vector = vector.astype(float) if vector.dtype == object else vector

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn.scipy._differences import SCHEMES
+from jaxqn._boundary.jaxpr.cache import is_traced
+from jaxqn._host.differences import SCHEMES, precision_of
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
@@ -47,6 +48,13 @@ class Objective:
         """Whether the user gives the gradient."""
         return self.jac is True or callable(self.jac)
 
+    def call(self, x: Any, gradient: bool = True) -> tuple[Any, ...]:
+        """The value and, if asked for, any `gradient` of the user's."""
+        output = self.fun(x.copy(), *self.args)
+        if self.jac is True:
+            return _as_pair(output)[: 1 + gradient]
+        return (output, self.jac(x, *self.args)) if gradient and callable(self.jac) else (output,)
+
     def traced(self, x: Array) -> Any:
         """The value at a tracer, with the user's gradient if there is one.
 
@@ -59,7 +67,7 @@ class Objective:
         except Exception as error:
             raise Untraceable from error
         # A function that catches its own errors, and returns a penalty, would pass for a constant.
-        if not has_tracer(output):
+        if not is_traced(output):
             raise Untraceable
         if not self.has_gradient:
             return output
@@ -108,14 +116,8 @@ class HostObjective:
                 f"fun must return a scalar value, but it returned {output!r:.80}. Reduce an array "
                 "to one number, or pass jac=True if it returns (value, grad)."
             )
-        if value.dtype.kind == "f":
-            self.precision = max(self.precision, float(np.finfo(value.dtype).eps))
+        self.precision = max(self.precision, precision_of(value))
         return value.astype(complex if value.dtype.kind == "c" else float).ravel()[0]
-
-
-def has_tracer(tree: Any) -> bool:
-    """Whether any leaf is traced."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 @contextlib.contextmanager

@@ -13,18 +13,24 @@ from jax import Array
 from jaxqn._api.options import as_scalar
 from jaxqn._base.pytree import pytree
 from jaxqn._boundary.bounds import as_side
+from jaxqn._boundary.jaxpr.cache import is_traced
+from jaxqn._host.differences import FORWARD, Differences
+from jaxqn._problem.limits import Gtol
 from jaxqn._search.line import LineSearch, Scalar
 from jaxqn._search.wolfe import Wolfe
 from jaxqn.line_search import zoom
-from jaxqn.scipy._differences import FORWARD, Differences
 
 BFGS, LBFGSB, JAX_LBFGS = "BFGS", "L-BFGS-B", "l-bfgs-experimental-do-not-rely-on-this"
+SLSQP = "SLSQP"
 OPEN = (-np.inf, np.inf)
 
 # The defaults are those that a program written for SciPy expects.
 ITERATIONS_PER_UNKNOWN = 200
 FOR_DIFFERENCES = ("eps", "finite_diff_rel_step", "workers")
-_COMMON = {"gtol": 1e-5, "maxiter": None, "disp": False, "return_all": False, "trace": None}
+GTOL = 1e-5
+# SLSQP's own default. The default rule of `sqp` meets it, and any tighter goal that can be met.
+SLSQP_FTOL = 1e-6
+_COMMON = {"gtol": None, "maxiter": None, "disp": False, "return_all": False, "trace": None}
 _COMMON |= dict.fromkeys(FOR_DIFFERENCES)
 _LIMITED = _COMMON | {"maxiter": 15_000, "maxfun": 15_000, "maxcor": 10, "maxls": None}
 DEFAULTS: dict[str, Mapping[str, Any]] = {
@@ -34,15 +40,21 @@ DEFAULTS: dict[str, Mapping[str, Any]] = {
     # But SciPy's default ftol ends many a fit to raw data far from its minimum, as a success.
     LBFGSB: _LIMITED | {"ftol": None, "iprint": -1},
     JAX_LBFGS: _LIMITED | {"ftol": None, "norm": math.inf, "maxgrad": None},
+    SLSQP: {name: value for name, value in _COMMON.items() if name != "gtol"}
+    | {"ftol": None, "iprint": 1},
 }
 
 
-def choose_method(method: Any, bounds: Any) -> str:
+def choose_method(method: Any, bounds: Any, constrained: bool) -> str:
     """The key of `DEFAULTS` that `method` means."""
     if method is None:
-        return BFGS if bounds is None else LBFGSB
+        return SLSQP if constrained else BFGS if bounds is None else LBFGSB
     for name in DEFAULTS:
         if isinstance(method, str) and method.lower() == name.lower():
+            if constrained and name != SLSQP:
+                raise ValueError(
+                    f'{name} cannot honour constraints. Use method="SLSQP", or leave method out.'
+                )
             return name
     raise ValueError(
         f"method={method!r:.80} is not supported. Choose from {', '.join(DEFAULTS)}, or see "
@@ -54,7 +66,8 @@ def with_defaults(method: str, tol: Any, options: Mapping[str, Any] | None) -> d
     """Every option of `method`. One that is None or left out comes from `tol` or the default."""
     chosen = dict(DEFAULTS[method])
     if tol is not None:
-        chosen |= dict.fromkeys(["gtol", "ftol"] if method == LBFGSB else ["gtol"], tol)
+        names = {LBFGSB: ["gtol", "ftol"], SLSQP: ["ftol"]}.get(method, ["gtol"])
+        chosen |= dict.fromkeys(names, tol)
     for name, value in (options or {}).items():
         if name not in chosen:
             raise TypeError(
@@ -98,8 +111,10 @@ def as_differences(jac: Any, chosen: Mapping[str, Any], sides: Any, n: int) -> D
     return Differences(jac or FORWARD, lower, upper, absolute, relative)
 
 
-def wants_summary(chosen: Mapping[str, Any]) -> bool:
+def wants_summary(method: str, chosen: Mapping[str, Any]) -> bool:
     """Whether to print how the solve ended."""
+    if method == SLSQP:
+        return bool(chosen["disp"] and chosen["iprint"] > 0)
     return bool(chosen["disp"] > 0 or chosen.get("iprint", -1) >= 0)
 
 
@@ -110,11 +125,16 @@ def translate(method: str, chosen: Mapping[str, Any], n: int) -> dict[str, Any]:
     def checked(name: str, dtype: Any, least: int = 0) -> Any:
         return as_scalar(name, chosen.get(name), dtype, least)
 
-    maxiter = chosen["maxiter"]
+    maxiter, ratio = chosen["maxiter"], _norm_ratio(chosen.get("norm", math.inf), n)
+    gtol = checked("gtol", float)
     settings = {
-        "gtol": checked("gtol", float) / _norm_ratio(chosen.get("norm", math.inf), n),
+        "gtol": Gtol((GTOL if gtol is None else gtol) / ratio, presumed=gtol is None),
         "maxiter": ITERATIONS_PER_UNKNOWN * n if maxiter is None else maxiter,
     }
+    if method == SLSQP:
+        ftol = checked("ftol", float)
+        loose = ftol is not None and (is_traced(ftol) or ftol > SLSQP_FTOL)
+        return {"maxiter": settings["maxiter"], "ftol": ftol if loose else None}
     if method == BFGS:
         return settings | {
             "method": "bfgs",

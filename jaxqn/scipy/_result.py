@@ -13,13 +13,15 @@ from jax import Array
 from jaxqn._api.state import QNState
 from jaxqn._base.pytree import pytree
 from jaxqn._base.status import MESSAGES, Status, explain, is_success
-from jaxqn.scipy._options import BFGS, LBFGSB
+from jaxqn.scipy._options import BFGS, LBFGSB, SLSQP
 
 SUCCESS, OUT_OF_BUDGET, NO_PROGRESS, NOT_A_NUMBER, STOPPED = 0, 1, 2, 3, 99
+# SLSQP has its own codes.
+INCOMPATIBLE, NO_DESCENT, ITERATION_LIMIT = 4, 8, 9
 
 # jaxqn's own wording would point to options that have other names here.
 _MESSAGES = MESSAGES | {
-    Status.CONVERGED: "The gradient fell to gtol.",
+    Status.CONVERGED: "The gradient fell to gtol or, if none was given, nothing is left to gain.",
     Status.SMALL_STEP: "The relative step fell to xrtol.",
     Status.MAX_ITERATIONS: "maxiter ran out. Raise it in options.",
     Status.MAX_EVALUATIONS: "maxfun or maxgrad ran out. Raise it in options.",
@@ -50,11 +52,14 @@ class Outcome(NamedTuple):
     njev: Any
     nit: Any
     reason: Any  # a `Status` code
+    multipliers: Any = None
 
     @staticmethod
     def of(state: QNState) -> "Outcome":
         counts = state.nfev, state.nfev, state.nit
-        return Outcome(state.x, state.fun, state.grad, state.hess_inv, *counts, state.status)
+        end = Outcome(state.x, state.fun, state.grad, state.hess_inv, *counts, state.status)
+        lam = state._curvature.get("multipliers")
+        return end if lam is None else end._replace(multipliers=lam[: -state.x.size])
 
 
 @pytree
@@ -127,7 +132,8 @@ class OptimizeResult(_Record):
     """Whether `status` is 0."""
     status: Array
     """0 for success, 1 for a spent budget, 2 for no further progress, 3 for NaN or inf (BFGS only;
-    the others give 2), and 99 if the callback raised `StopIteration`."""
+    the others give 2), and 99 if the callback raised `StopIteration`. SLSQP gives 9 for a spent
+    budget, 4 for constraints that cannot be met, and otherwise 8."""
     fun: Array
     """The value at `x`."""
     jac: Array
@@ -262,6 +268,28 @@ jax.tree_util.register_pytree_with_keys(
     OptimizeResult._flatten,
     lambda _, children: OptimizeResult(*children),
 )
+
+
+class SlsqpResult(OptimizeResult):
+    """With `multipliers`: those of the equalities, and then those of the inequalities."""
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[type]]:
+        children, kind = super()._flatten()
+        return [
+            *children,
+            (jax.tree_util.GetAttrKey("multipliers"), dict.get(self, "multipliers")),
+        ], kind
+
+    @staticmethod
+    def of(*children: Any) -> "SlsqpResult":
+        result = SlsqpResult(*children[:-1])
+        result["multipliers"] = children[-1]
+        return result
+
+
+jax.tree_util.register_pytree_with_keys(
+    SlsqpResult, SlsqpResult._flatten, lambda _, children: SlsqpResult.of(*children)
+)
 # Pickles name the public module, so that this file is free to move.
 OptimizeResult.__module__ = "jaxqn.scipy"
 
@@ -283,14 +311,15 @@ def report(
 ) -> OptimizeResult:
     """The result of a solve."""
     scipys_result()  # which `differential_evolution` demands
-    x, fun, jac, hess_inv, nfev, njev, nit, reason = outcome
+    x, fun, jac, hess_inv, nfev, njev, nit, reason, multipliers = outcome
     xp: Any = jnp if isinstance(reason, Array) else np
     spent = (reason == Status.MAX_ITERATIONS.value) | (reason == Status.MAX_EVALUATIONS.value)
-    status = xp.full_like(reason, NO_PROGRESS)
+    status = xp.full_like(reason, NO_DESCENT if method == SLSQP else NO_PROGRESS)
     for holds, code in [
         (is_success(reason), SUCCESS),
-        (spent, OUT_OF_BUDGET),
-        (reason == Status.NONFINITE.value, NOT_A_NUMBER if method == BFGS else NO_PROGRESS),
+        (spent, ITERATION_LIMIT if method == SLSQP else OUT_OF_BUDGET),
+        ((reason == Status.NONFINITE.value) & (method == BFGS), NOT_A_NUMBER),
+        (reason == Status.INFEASIBLE.value, INCOMPATIBLE),
         (reason == Status.STOPPED.value, STOPPED),
     ]:
         status = xp.where(holds, code, status)
@@ -299,9 +328,8 @@ def report(
     if method != BFGS:
         hess_inv = InverseHessianOperator(hess_inv) if method == LBFGSB else None
     reason = reason + _PER_ROUTE * _ROUTES.index(route)
-    return OptimizeResult(
-        x, status == SUCCESS, status, fun, jac, hess_inv, nfev, njev, nit, iterates, reason
-    )
+    fields = x, status == SUCCESS, status, fun, jac, hess_inv, nfev, njev, nit, iterates, reason
+    return SlsqpResult.of(*fields, multipliers) if method == SLSQP else OptimizeResult(*fields)
 
 
 def display(result: OptimizeResult) -> None:

@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn._base.status import Status
+from jaxqn._boundary.data import vet_data
+from jaxqn._boundary.jaxpr.cache import is_traced
 from jaxqn._boundary.objective import explaining_tracers
 from jaxqn.scipy import _callback, _numpy, _options, _watch
 from jaxqn.scipy._host import HostSolve
 from jaxqn.scipy._leaks import forget_tracers
-from jaxqn.scipy._objective import HostObjective, Objective, Untraceable, as_map, has_tracer
+from jaxqn.scipy._objective import HostObjective, Objective, Untraceable, as_map
 from jaxqn.scipy._result import AUTODIFF, DIFFERENCES, HOST_JAC, TRACED_JAC, Outcome
 
 
@@ -31,7 +33,7 @@ class Request:
     def is_under_a_trace(self) -> bool:
         # Under jit, even an operation on constants gives a tracer.
         values = self.x0, self.objective.args, dict(self.settings), jnp.logical_not(True)
-        return has_tracer(values)
+        return is_traced(values)
 
     def may_be_for_numpy(self) -> bool:
         """Whether nothing in the call shows that it was written for JAX."""
@@ -48,10 +50,11 @@ def solve(request: Request) -> tuple[str, Outcome]:
         except Untraceable as failure:
             cause = failure.__cause__
         else:
+            vet_data(objective.args)
             if _needs_differences(request, outcome):
                 return DIFFERENCES, _by_differences_from(request, outcome)
             return TRACED_JAC if objective.has_gradient else AUTODIFF, outcome
-        _vet(request, cause)
+        vet(request, cause)
         del cause  # its frames hold the tracers
         if not request.is_under_a_trace():
             forget_tracers(objective.fun, objective.jac, objective.args)
@@ -72,14 +75,15 @@ def _traced(request: Request) -> Outcome:
         return _watch.solve(objective.traced, jnp.asarray(x0), settings, watcher)
     f = functools.partial(_numpy.traced, objective, x0)
     end = _watch.solve(f, jnp.asarray(x0), settings, watcher)
-    settled = has_tracer(end) or int(end.reason) == Status.STOPPED
-    if not settled and _numpy.disagrees(objective, x0, end.x, end.fun):
+    settled = is_traced(end) or int(end.reason) == Status.STOPPED
+    sides = settings["bounds"] or _options.OPEN
+    if not settled and _numpy.disagrees(objective, x0, sides, end.x, end.fun):
         watcher.forget()
         raise Untraceable
     return end
 
 
-def _vet(request: Request, error: BaseException | None) -> None:
+def vet(request: Request, error: BaseException | None) -> None:
     """Raise the error of a failed trace, unless the host should have its turn.
 
     Outside a trace it always has: a plain mistake in the function shows again there, as itself.
@@ -116,7 +120,7 @@ def _on_host(request: Request, nit: int = 0, nfev: int = 0) -> Outcome:
 
 def _needs_differences(request: Request, outcome: Outcome) -> bool:
     """Whether the automatic gradient may be all that was not finite, as for a norm at zero."""
-    if request.objective.has_gradient or request.options["trace"] or has_tracer(outcome):
+    if request.objective.has_gradient or request.options["trace"] or is_traced(outcome):
         return False
     stuck = int(outcome.reason) == Status.NONFINITE and np.isfinite(outcome.fun)
     return stuck and not np.iscomplexobj(outcome.x) and not np.isfinite(outcome.jac).all()

@@ -18,8 +18,8 @@ from jaxqn._api.minimize import _checked, _task, minimize
 from jaxqn._api.solve import Task
 from jaxqn._api.state import QNState
 from jaxqn._base.status import Status
+from jaxqn._boundary.jaxpr.cache import is_traced
 from jaxqn._boundary.layout import as_start
-from jaxqn.scipy._objective import has_tracer
 from jaxqn.scipy._result import Outcome, scipys_result
 
 
@@ -75,7 +75,7 @@ def solve(
     method, options = settings["method"], {k: v for k, v in settings.items() if k != "method"}
     task = _task(f, as_start(x0), (), method, _checked(method, options))
     state = task.init()
-    if not has_tracer(state):
+    if not is_traced(state):
         return _step_through(task, state, watcher)
     if watcher.iterates is not None:
         raise ValueError(

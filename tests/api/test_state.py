@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import START, positive_definite, quadratic, rosenbrock
+from problems import START, only, positive_definite, quadratic, rosenbrock
 
 import jaxqn
 from jaxqn import Status
 
 
-@pytest.mark.parametrize("method", ["bfgs", "lbfgs"])
+@pytest.mark.parametrize("method", only(["bfgs", "lbfgs"], "lbfgs"))
 def test_stepping_to_the_end_gives_what_one_call_gives(method):
     def f(x, scale):
         return scale * rosenbrock(x["v"]), x["v"].sum()
@@ -28,7 +28,8 @@ def test_stepping_to_the_end_gives_what_one_call_gives(method):
 
 
 @pytest.mark.parametrize(
-    ("method", "dtype"), [("bfgs", "float64"), ("bfgs", "float32"), ("lbfgs", "float64")]
+    ("method", "dtype"),
+    only([("bfgs", "float64"), ("bfgs", "float32"), ("lbfgs", "float64")], ("bfgs", "float32")),
 )
 def test_a_warm_start_solves_the_new_problem_for_less(method, dtype):
     rng = np.random.default_rng(0)
@@ -43,6 +44,7 @@ def test_a_warm_start_solves_the_new_problem_for_less(method, dtype):
         jaxqn.cholesky_bfgs(quadratic, x0, (A, b), state=first.state)
 
 
+@pytest.mark.slow
 def test_float64_can_polish_a_float32_solve():
     rough = jaxqn.bfgs(rosenbrock, START.astype("float32"), gtol=1e-2)
     result = jaxqn.bfgs(rosenbrock, rough.x.astype("float64"), state=rough.state)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding
-from problems import rosenbrock
+from problems import only, rosenbrock, slow
 
 import jaxqn
 
@@ -15,7 +15,7 @@ jax.config.update("jax_num_cpu_devices", 4)
 N = 4096
 
 
-@pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
+@pytest.fixture(params=[slow(AxisType.Auto), AxisType.Explicit], ids=["auto", "explicit"])
 def shard(request):
     mesh = jax.make_mesh((4,), ("i",), axis_types=(request.param,))
     return lambda array: jax.device_put(array, NamedSharding(mesh, jax.P("i")))
@@ -37,7 +37,7 @@ def assert_stationary(x, a):
     np.testing.assert_allclose(2 * (x - a) + 4 * x**3, 0, atol=1e-5)
 
 
-@pytest.mark.parametrize("bounds", [None, (-9.0, 9.0)])
+@pytest.mark.parametrize("bounds", [None, slow((-9.0, 9.0))])
 def test_a_sharded_vector_stays_sharded(shard, bounds):
     x0, a = shard(np.zeros(N)), shard(np.linspace(-2, 2, N))
     result, traffic = run(lambda x0, a: jaxqn.lbfgs(quartic, x0, a, bounds=bounds), x0, a)
@@ -47,6 +47,7 @@ def test_a_sharded_vector_stays_sharded(shard, bounds):
         assert leaf.size < N or leaf.addressable_shards[0].data.size == leaf.size // 4
 
 
+@pytest.mark.slow
 def test_a_tree_of_sharded_and_whole_leaves(shard):
     def f(x, a):
         return sum(quartic(x[key], a[key]) for key in x)
@@ -66,6 +67,7 @@ def test_a_sharded_batch_is_solved_where_it_lies(shard):
     np.testing.assert_allclose(result.x, 1, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(), (300, 1)], ids=["formed Hessian", "products"])
 def test_a_sharded_batch_of_data_under_a_mesh_context_has_derivatives(shard, shape):
     def f(x, a):
@@ -90,6 +92,7 @@ def test_a_batch_sharded_by_in_shardings_is_not_gathered():
     np.testing.assert_allclose(x, 1, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", [None, 2])
 def test_a_batch_on_one_device_is_solved_in_turn(device):
     """In lockstep, the program would hold a matrix for each problem."""
@@ -101,6 +104,7 @@ def test_a_batch_on_one_device_is_solved_in_turn(device):
     np.testing.assert_allclose(compiled(starts), 1, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_sharded_data_inside_f(shard):
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(64, 3)), rng.normal(size=64)
@@ -112,6 +116,7 @@ def test_sharded_data_inside_f(shard):
     np.testing.assert_allclose(result.x, np.linalg.lstsq(X, y)[0], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_shard_map_inside_f(shard):
     a = shard(np.linspace(-2, 2, 8))
 
@@ -127,6 +132,7 @@ def test_a_shard_map_inside_f(shard):
         assert jaxqn.bfgs(f, 0.0, a).x == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_sharded_batch_of_fits_is_solved_where_it_lies(shard):
     t, data = np.arange(8.0), np.random.default_rng(0).normal(size=(64, 8))
 
@@ -141,6 +147,28 @@ def test_a_sharded_batch_of_fits_is_solved_where_it_lies(shard):
     np.testing.assert_allclose(stderr, np.sqrt(np.diagonal(covariance)))
 
 
+@pytest.mark.slow
+def test_a_sharded_batch_with_constraints_is_solved_where_it_lies(shard):
+    def nearest(a):
+        return jaxqn.sqp(lambda x: jnp.sum((x - a) ** 2), jnp.ones(3), eq=lambda x: x @ x - 1)
+
+    data = np.random.default_rng(0).normal(size=(64, 3))
+    result, traffic = run(jax.vmap(nearest), shard(data))
+    lengths = np.linalg.norm(data, axis=1)
+    assert not traffic and result.x.addressable_shards[0].data.shape == (16, 3)
+    np.testing.assert_allclose(result.x, data / lengths[:, None], atol=1e-6)
+    np.testing.assert_allclose(result.multipliers.eq, 1 - lengths, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_map_uses_every_device():
+    data = np.arange(40.0)
+    np.testing.assert_array_equal(
+        jaxqn.map(lambda a: a * data[:2], data, chunk=4), np.outer(data, [0, 1])
+    )
+
+
+@pytest.mark.slow
 def test_sharded_data_inside_a_residual(shard):
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(64, 3)), rng.normal(size=64)
@@ -150,6 +178,7 @@ def test_sharded_data_inside_a_residual(shard):
     np.testing.assert_allclose(fit.x, np.linalg.lstsq(X, y)[0])
 
 
+@pytest.mark.slow
 def test_a_batch_whose_function_may_fail(shard):
     a = np.linspace(1, 2, 8)
     result, _ = run(jax.vmap(lambda a: jaxqn.bfgs(lambda x: x / a - jnp.log(x), 1.0).x), shard(a))
@@ -163,7 +192,9 @@ def on_each_shard(function, out=("i",)):
     return jax.jit(jax.shard_map(function, mesh=MESH, in_specs=jax.P("i"), out_specs=jax.P(*out)))
 
 
-@pytest.mark.parametrize("method", ["bfgs", "lbfgs", "cholesky_bfgs", "sr1", "newton"])
+@pytest.mark.parametrize(
+    "method", only(["bfgs", "lbfgs", "cholesky_bfgs", "sr1", "newton"], "bfgs")
+)
 def test_a_problem_on_each_shard(method):
     def solve(a):
         return jaxqn.minimize(quartic, jnp.zeros(3), a, method=method).x
@@ -172,6 +203,7 @@ def test_a_problem_on_each_shard(method):
     assert_stationary(on_each_shard(solve)(a), a)
 
 
+@pytest.mark.slow
 def test_each_shard_has_batches_derivatives_steps_and_options_of_its_own():
     def solve(a):
         def one(a):
@@ -189,6 +221,7 @@ def test_each_shard_has_batches_derivatives_steps_and_options_of_its_own():
     np.testing.assert_allclose([stepped, bounded], [a, a], atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [2, 9])
 def test_a_fit_a_root_and_errors_on_each_shard(n):
     def solve(a):
@@ -200,6 +233,7 @@ def test_a_fit_a_root_and_errors_on_each_shard(n):
     np.testing.assert_allclose(on_each_shard(solve)(a), [a, a, a])
 
 
+@pytest.mark.slow
 def test_a_training_loop_on_each_shard():
     optimizer = jaxqn.optax.lbfgs(memory_size=3)
 
@@ -231,6 +265,7 @@ def test_shards_that_share_a_problem():
         on_each_shard(lambda a: jaxqn.bfgs(lambda x: jax.lax.psum(x @ x, "i"), a).x)(np.ones(4))
 
 
+@pytest.mark.slow
 def test_pmap():
     def solve(f, **options):
         return jax.pmap(lambda a: jaxqn.bfgs(f, 0.0, a, **options), "i")(np.arange(4.0))
@@ -247,6 +282,7 @@ def test_pmap():
     assert np.all(halfway.status == jaxqn.Status.NONFINITE)
 
 
+@pytest.mark.slow
 def test_devices_that_share_a_problem_stop_together():
     def f(x, a):
         return jax.lax.pmean(((x - a) ** 4, 4 * (x - a) ** 3), "i")

@@ -2,14 +2,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.extend.core import jaxprs_in_params
-from problems import DTYPES, START, rosenbrock
+from problems import DTYPES, START, only, primitives, rosenbrock
 
 import jaxqn
 from jaxqn import Status
+from jaxqn._boundary import batching
 
 
-@pytest.mark.parametrize("method", ["bfgs", "lbfgs"])
+@pytest.mark.parametrize("method", only(["bfgs", "lbfgs"], "lbfgs"))
 def test_each_problem_ends_as_it_would_alone(method):
     solve = jax.jit(lambda x0: jaxqn.minimize(rosenbrock, x0, method=method, gtol=1e-6))
     starts = np.array([[np.nan, 0], [1, 1], START, [1.01, 1]])
@@ -27,6 +27,7 @@ def test_each_problem_ends_as_it_would_alone(method):
     np.testing.assert_allclose((batch.hess_inv @ START)[3], alone.hess_inv @ START, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_random_starts_converge(dtype):
     starts = np.random.default_rng(0).uniform(-2, 2, (4099, 10)).astype(dtype)
@@ -61,16 +62,17 @@ def test_nested_maps_over_closed_over_data_and_tolerances_inside_a_scan():
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs"])
 def test_the_usual_turn_has_no_branch(method):
     """A `cond` there would cost a batch in lockstep both sides, and an accelerator a round trip."""
-
-    def within(jaxpr):
-        for eqn in jaxpr.eqns:
-            yield eqn
-            for inner in jaxprs_in_params(eqn.params):
-                yield from within(inner)
-
     program = jax.make_jaxpr(lambda x: jaxqn.minimize(rosenbrock, x, method=method, bounds=(-5, 5)))
-    _, inner = (eqn for eqn in within(program(START).jaxpr) if eqn.primitive.name == "while")
-    assert "cond" not in {eqn.primitive.name for eqn in within(inner.params["body_jaxpr"].jaxpr)}
+    names = set(primitives(program(START).jaxpr))
+    assert "while" in names and "cond" not in names
+
+
+def test_a_batch_traces_only_the_schedule_that_it_uses(monkeypatch):
+    monkeypatch.setattr(batching, "_in_lockstep", lambda *_: pytest.fail("traced in lockstep"))
+    solve = jax.jit(jax.vmap(lambda x0: jaxqn.bfgs(rosenbrock, x0, maxiter=5).x))
+    solve.lower(np.zeros((3, 2)))
+    with pytest.raises(pytest.fail.Exception):
+        jax.export.export(solve, platforms=["tpu"])(np.zeros((3, 2)))
 
 
 def test_a_batch_of_none():
@@ -78,6 +80,7 @@ def test_a_batch_of_none():
     assert result.x.shape == (0, 2) and "0 problems" in str(result)
 
 
+@pytest.mark.slow
 def test_stepping_a_batch_in_lockstep_gives_the_same_answers():
     """This is the schedule that accelerators use for a whole solve."""
     starts = np.random.default_rng(1).uniform(-2, 2, (5, 2))

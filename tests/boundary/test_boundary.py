@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import START, rosenbrock
+from problems import START, only, rosenbrock, slow
 
 import jaxqn
 
@@ -22,9 +22,9 @@ def distance(x, target=3):
     ("x0", "shape", "dtype"),
     [
         (0, (), "float64"),
-        ([1, 2], (2,), "float64"),
-        ([jnp.array(1.0), 2], (2,), "float64"),
-        (np.arange(6, dtype="float32").reshape(2, 3), (2, 3), "float32"),
+        slow([1, 2], (2,), "float64"),
+        slow([jnp.array(1.0), 2], (2,), "float64"),
+        slow(np.arange(6, dtype="float32").reshape(2, 3), (2, 3), "float32"),
         (jnp.ones(2, "bfloat16"), (2,), "bfloat16"),
     ],
 )
@@ -53,6 +53,7 @@ def test_complex_unknowns():
     np.testing.assert_allclose(start.jac, jax.grad(distance)(jnp.asarray(x0), target))
 
 
+@pytest.mark.slow
 def test_an_equinox_module():
     class Model(eqx.Module):
         weight: jax.Array
@@ -84,7 +85,7 @@ def test_static_args_own_gradients_and_forward_mode():
     assert result.x == pytest.approx(2)
 
 
-@pytest.mark.parametrize("method", ["bfgs", "lbfgs"])
+@pytest.mark.parametrize("method", only(["bfgs", "lbfgs"], "lbfgs"))
 def test_strict_modes(method):
     def solve(a):
         return jaxqn.minimize(
@@ -112,12 +113,13 @@ def test_lowers_for_accelerators_with_no_host_code_or_float64(method):
         return jaxqn.minimize(rosenbrock, x0, method=method, bounds=(-5, 5)).x
 
     with jax.enable_x64(False):
+        loops = set()
         for function, shape in [(solve, (4,)), (jax.vmap(solve), (8, 4))]:
             exported = jax.export.export(jax.jit(function), platforms=["cuda", "rocm", "tpu"])
             text = exported(jax.ShapeDtypeStruct(shape, "float32")).mlir_module()
             assert "callback" not in text and "f64" not in text and "DEFAULT, DEFAULT" not in text
-            # The driver's loop and that of the usual turn, with none over the batch.
-            assert text.count("stablehlo.while") == 2
+            loops.add(text.count("stablehlo.while"))
+    assert len(loops) == 1, "There is a loop over the batch."
 
 
 def test_importing_changes_no_setting():

@@ -56,6 +56,7 @@ def test_changes_inside_an_inner_jit_or_a_custom_rule_are_seen():
         assert jaxqn.bfgs(square, 1.0, maxiter=0).jac == target
 
 
+@pytest.mark.slow
 def test_fresh_closures_are_not_kept_or_compiled(compilations):
     def solve(k):
         data = jnp.full(2, float(k))
@@ -70,6 +71,7 @@ def test_fresh_closures_are_not_kept_or_compiled(compilations):
     assert not compilations and sum(ref() is not None for ref in references) <= 1
 
 
+@pytest.mark.slow
 def test_a_buffer_that_is_refilled_inside_a_fresh_jit():
     def solve(buffer, x0):
         return jaxqn.bfgs(jax.jit(lambda x: jnp.sum((x - buffer) ** 2)), x0).x
@@ -89,6 +91,7 @@ def reversal(c):
     return identity
 
 
+@pytest.mark.slow
 def test_a_changed_rule_for_a_parameter_is_seen_and_an_unchanged_one_compiles_once(compilations):
     def solution(a, c):
         return jaxqn.bfgs(lambda x: (x - reversal(c)(a)) ** 2, 0.0).x
@@ -104,6 +107,7 @@ def test_a_changed_rule_for_a_parameter_is_seen_and_an_unchanged_one_compiles_on
     assert jax.grad(solution)(3.0, -1) == pytest.approx(-1) and not compilations
 
 
+@pytest.mark.slow
 def test_a_changed_second_derivative_is_seen():
     def square(c):
         f = jax.custom_jvp(lambda x: x**2 / 2)
@@ -115,6 +119,7 @@ def test_a_changed_second_derivative_is_seen():
         assert jaxqn.newton(square(c), 1.0, maxiter=0).hess_inv == pytest.approx(1 / c)
 
 
+@pytest.mark.slow
 def test_a_context_inside_f_is_seen():
     def draw(flag):
         with jax.threefry_partitionable(flag):
@@ -126,6 +131,7 @@ def test_a_context_inside_f_is_seen():
         np.testing.assert_allclose(result.x, draw(flag))
 
 
+@pytest.mark.slow
 def test_an_inline_ode_compiles_once(compilations):
     def f(rate, end):
         return (odeint(lambda y, t, k: -k * y, 1.0, np.arange(2.0), rate)[1] - end) ** 2

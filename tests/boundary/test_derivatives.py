@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.ode import odeint
-from problems import DTYPES, positive_definite, quadratic
+from problems import DTYPES, only, positive_definite, quadratic, slow
 
 import jaxqn
 
@@ -41,7 +41,7 @@ def test_second_derivatives_of_x_fun_and_aux_around_a_vmap():
     np.testing.assert_allclose(second, [ddx, 2 - 2 * dx, 2 * dx + 2.0 * ddx], rtol=1e-6)
 
 
-@pytest.mark.parametrize("n", [4, 300])
+@pytest.mark.parametrize("n", only([4, 300], 4))
 def test_active_bounds_against_finite_differences(n):
     rng = np.random.default_rng(0)
     A, (b, weights) = positive_definite(rng, n, 5), rng.normal(size=(2, n))
@@ -60,6 +60,7 @@ def test_active_bounds_against_finite_differences(n):
     np.testing.assert_allclose(jax.grad(outer)(theta), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_aux_may_hold_what_has_no_derivative():
     def scaled(a):
         def f(x):
@@ -71,6 +72,7 @@ def test_aux_may_hold_what_has_no_derivative():
     assert jax.grad(scaled)(2.0) == 3
 
 
+@pytest.mark.slow
 def test_an_entry_on_its_bound_follows_the_bound_alone():
     def solution(a, upper, x0):
         return jaxqn.bfgs(quartic, x0, a, bounds=(-jnp.inf, upper)).x
@@ -78,6 +80,7 @@ def test_an_entry_on_its_bound_follows_the_bound_alone():
     assert jax.grad(solution, (0, 1, 2))(3.0, 0.5, 0.0) == (0, 1, 0)
 
 
+@pytest.mark.slow
 def test_a_large_solve_differentiates_without_its_hessian():
     n = 10**5
 
@@ -92,6 +95,7 @@ def test_a_large_solve_differentiates_without_its_hessian():
     assert compiled.memory_analysis().temp_size_in_bytes < 50 * 8 * n
 
 
+@pytest.mark.slow
 def test_the_minimum_has_a_derivative_where_the_hessian_is_singular():
     def minimum(a):
         return jaxqn.bfgs(lambda x: (x[0] + x[1] - a) ** 2 + a**3, np.zeros(2)).fun
@@ -99,6 +103,7 @@ def test_the_minimum_has_a_derivative_where_the_hessian_is_singular():
     assert jax.grad(minimum)(2.0) == pytest.approx(12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [2, 300])
 def test_a_solution_that_is_not_unique_has_no_derivative(n):
     def first(a):
@@ -132,9 +137,9 @@ cube.defvjp(lambda x: (cube(x), x), lambda x, cotangent: (3 * x**2 * cotangent,)
     "solve",
     [
         lambda a: jaxqn.bfgs(lambda x: (cube(x) - a) ** 2, 1.0).x,
-        lambda a: jaxqn.lbfgs(lambda x: jnp.sum((cube(x) - a) ** 2), jnp.ones(300)).x.mean(),
-        lambda a: jaxqn.newton(lambda x: (cube(x) - a) ** 2, 1.5).x,
-        lambda a: jaxqn.least_squares(lambda x: cube(x) - a, 1.0).x,
+        slow(lambda a: jaxqn.lbfgs(lambda x: jnp.sum((cube(x) - a) ** 2), jnp.ones(300)).x.mean()),
+        slow(lambda a: jaxqn.newton(lambda x: (cube(x) - a) ** 2, 1.5).x),
+        slow(lambda a: jaxqn.least_squares(lambda x: cube(x) - a, 1.0).x),
         lambda a: jaxqn.root(lambda x: (cube(x[0]) - a, x[1] - 5 * x[0]), (1.0, 1.0)).x[1] / 5,
     ],
     ids=["bfgs", "large", "newton", "least_squares", "root"],
@@ -143,6 +148,7 @@ def test_a_function_with_only_reverse_mode(solve):
     assert jax.grad(solve)(8.0) == pytest.approx(1 / 12)
 
 
+@pytest.mark.slow
 def test_an_unknown_that_goes_through_an_ode():
     def rate(end):
         def f(k):
@@ -153,8 +159,8 @@ def test_an_unknown_that_goes_through_an_ode():
     assert jax.jit(jax.grad(rate))(0.5) == pytest.approx(-2, rel=1e-4)
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("n", [4, 300])
+@pytest.mark.parametrize("dtype", only(DTYPES, "float32"))
+@pytest.mark.parametrize("n", only([4, 300], 4))
 def test_what_does_not_depend_on_flat_directions_has_a_derivative(n, dtype):
     """A straight valley, a curved one, and unknowns that are not used."""
 
@@ -169,6 +175,7 @@ def test_what_does_not_depend_on_flat_directions_has_a_derivative(n, dtype):
     np.testing.assert_allclose(both(jnp.array(1.5, dtype)), [[1, 3], [1, 3]], rtol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "t", [np.arange(2000, 2011, dtype="f4"), 1.7e9 + np.arange(0, 300, 5.0)], ids=["years", "unix"]
 )
@@ -204,6 +211,7 @@ def test_a_slight_dependence_on_a_flat_direction_is_not_lost():
     assert np.isnan(jax.jit(jax.grad(outer))(1.0))
 
 
+@pytest.mark.slow
 def test_reverse_mode_around_a_batch_of_functions_with_only_reverse_mode():
     def solution(a):
         return jaxqn.bfgs(lambda x: (cube(x) - cube(a) - 7) ** 2, 1.0).x

@@ -9,6 +9,7 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from problems import only
 
 import jaxqn
 
@@ -39,14 +40,18 @@ def output(process):
     return printed
 
 
-def test_several_devices():
-    assert " passed" in output(python("-m", "pytest", "-q", "tests/boundary/sharded_checks.py"))
+@pytest.mark.parametrize("selection", only(["not slow", "slow"], "not slow"))
+def test_several_devices(selection):
+    checks = "tests/boundary/sharded_checks.py"
+    assert " passed" in output(python("-m", "pytest", "-q", "-m", selection, checks))
 
 
+@pytest.mark.slow
 def test_the_documented_way_to_use_every_core():
     output(python("-c", CORES))
 
 
+@pytest.mark.slow
 def test_two_processes_get_the_single_process_answer():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -12,6 +12,7 @@ from problems import START, rosenbrock
 import jaxqn
 
 
+@pytest.mark.slow
 def test_checkify_reports_an_index_out_of_bounds():
     def solve(i):
         return jaxqn.bfgs(lambda x: (x - jnp.arange(3.0)[i]) ** 2, 0.5).x
@@ -44,6 +45,7 @@ def test_checkify_reports_a_check_that_fails_on_the_way():
     assert "x fell to 0.6" in checkify.checkify(jax.vmap(solve))(jnp.array([0, 0.9]))[0].get()
 
 
+@pytest.mark.slow
 def test_a_debug_check_asks_for_no_checkify():
     def f(x):
         checkify.debug_check(x < 0, "positive")
@@ -52,6 +54,7 @@ def test_a_debug_check_asks_for_no_checkify():
     assert jaxqn.bfgs(f, 0.0).x == pytest.approx(3)
 
 
+@pytest.mark.slow
 def test_each_ref_in_args_gives_its_own_answer():
     for target in (1.0, 2.0):
         result = jaxqn.bfgs(lambda x, ref: (x - ref[...]) ** 2, 0.0, (jax.new_ref(target),))
@@ -101,6 +104,7 @@ def test_export_of_a_whole_result_for_any_batch_size():
     np.testing.assert_allclose(result.x["u"], [np.arange(5), -np.arange(5)], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_export_of_scipys_result():
     solve = jax.jit(lambda x: jaxqn.scipy.minimize(rosenbrock, x, method="L-BFGS-B"))
     stored = jax.export.export(solve)(jnp.zeros(2)).serialize()
@@ -115,6 +119,7 @@ def test_export_names_a_container_that_it_cannot_serialise():
         jax.export.export(solve)().serialize()
 
 
+@pytest.mark.slow
 def test_a_callback_in_lockstep_runs_once_for_each_step():
     seen = []
 

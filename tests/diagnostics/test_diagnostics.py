@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from problems import only
 
 import jaxqn
 from jaxqn.diagnostics import (
@@ -35,6 +36,7 @@ def minimised(method):
     return jaxqn.minimize(bowl, START, method=method, gtol=1e-13, **RECORD)
 
 
+@pytest.mark.slow
 def test_steepest_descent_is_linear_at_the_rate_of_kantorovich():
     def f(x):
         return (x[0] ** 2 + 9 * x[1] ** 2) / 2
@@ -44,22 +46,25 @@ def test_steepest_descent_is_linear_at_the_rate_of_kantorovich():
     assert convergence_order(result) == pytest.approx(1, abs=1e-4)
 
 
-@pytest.mark.parametrize("method", ["bfgs", "dfp", "sr1"])
+@pytest.mark.parametrize("method", only(["bfgs", "dfp", "sr1"], "bfgs"))
 def test_secant_updates_are_superlinear(method):
     ratios = error_ratios(minimised(method), SOLUTION)
     assert ratios[-3:].prod() < 1e-3 * ratios[:3].prod() and ratios[-2:].min() < 0.01
 
 
+@pytest.mark.slow
 def test_broyden_is_superlinear():
     result = jaxqn.root(jax.grad(bowl), START, line_search=fixed(), **RECORD)
     ratios = error_ratios(result, SOLUTION)
     assert result.success and ratios[-3:].prod() < 0.01 * ratios[:3].prod()
 
 
+@pytest.mark.slow
 def test_newton_is_quadratic():
     assert convergence_order(minimised("newton"), SOLUTION) == pytest.approx(2, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "order"), [("newton", 2), ("secant", 1.618)])
 def test_order_in_one_unknown(method, order):
     result = jaxqn.root(lambda x: x * x - 2, 3.0, method=method, line_search=fixed(), **RECORD)
@@ -70,6 +75,7 @@ def test_order_in_one_unknown(method, order):
     assert constant == pytest.approx((8**-0.5) ** (order - 1), rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "superlinear"), [("bfgs", True), ("frozen", False)])
 def test_dennis_more_ratio_vanishes_exactly_when_the_rate_is_superlinear(method, superlinear):
     update = "bfgs" if method == "bfgs" else lambda H, s, y: H

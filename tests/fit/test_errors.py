@@ -5,15 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from problems import in_turn
-from test_least_squares import NOISE, T, Y, decay, each_dtype
+from problems import in_turn, only
+from test_least_squares import NOISE, T, Y, by_scipy, decay, each_dtype
 
 import jaxqn
 
 LINE = 2 * T + 1 + 0.1 * NOISE
 
 
-@pytest.mark.parametrize("n", [3, 12, 40])
+@pytest.mark.parametrize("n", only([3, 12, 40], 3))
 def test_a_linear_fit_has_the_textbook_covariance(n):
     rng = np.random.default_rng(n)
     A, y = rng.standard_normal((60, n)) * 10.0 ** rng.uniform(-6, 6, n), rng.standard_normal(60)
@@ -27,6 +27,7 @@ def test_a_linear_fit_has_the_textbook_covariance(n):
     np.testing.assert_allclose(fit.hess_inv * squares, expected.normalized_cov_params)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["linear", "huber", "cauchy"])
 def test_the_errors_cover_the_truth_two_times_in_three(loss):
     rng, truth, t = np.random.default_rng(1), np.array([3, 1.3, 0.5]), np.linspace(0, 4, 200)
@@ -62,6 +63,7 @@ def test_what_the_data_leave_open_has_an_infinite_error(dtype):
     np.testing.assert_allclose(errors[:, 5], plain.bse[0], rtol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("m", [2, 3])
 def test_with_no_more_data_than_unknowns_the_fit_runs_and_the_errors_are_infinite(m):
     fit = jaxqn.least_squares(decay, jnp.ones(3), (Y[::8][:m], T[::8][:m]))
@@ -69,6 +71,7 @@ def test_with_no_more_data_than_unknowns_the_fit_runs_and_the_errors_are_infinit
     assert np.all(fit.stderr == np.inf) and np.all(fit.covariance == np.inf)
 
 
+@pytest.mark.slow
 def test_an_entry_with_equal_bounds_is_no_unknown_and_one_that_rests_keeps_its_error():
     def fit(lower, upper):
         return jaxqn.least_squares(lambda p: p[0] + p[1] * T - LINE, [0, 0], bounds=(lower, upper))
@@ -106,6 +109,7 @@ def test_a_likelihood_holds_an_entry_on_its_bound_and_has_no_error_at_a_saddle()
     assert np.isnan(jaxqn.standard_errors(f, [0.0, 0.0], (np.nan,))).all()
 
 
+@pytest.mark.slow
 @each_dtype
 def test_a_redundant_dummy_is_found_in_many_rows(dtype):
     rng, groups = np.random.default_rng(0), np.arange(50_000) % 3
@@ -127,3 +131,49 @@ def test_a_likelihood_of_many_rows_against_years_in_float32():
 
     best, *args = (array.astype("float32") for array in (expected.params, X, y))
     np.testing.assert_allclose(jaxqn.standard_errors(f, best, tuple(args)), expected.bse, rtol=0.02)
+
+
+def test_errors_do_not_depend_on_an_estimate_being_near_zero():
+    t, noise = 1e5 + T, sm.OLS(NOISE, sm.add_constant(T)).fit()
+    expected = noise.bse[1] / np.sqrt(noise.scale)
+
+    def f(p, y):
+        return jnp.sum((p[0] + p[1] * t - y) ** 2) / 2
+
+    for slope in (0, 1e-17, 1e-12, 1):
+        errors = jaxqn.standard_errors(f, [3.0, slope], (3 + slope * t + noise.resid,))
+        np.testing.assert_allclose(errors, [1e5 * expected, expected], rtol=1e-3)
+
+
+def by_callback(p):
+    def on_host(p):
+        p = np.asarray(p)
+        e = np.exp(-p[1] * T)
+        r = p[0] * e + p[2] - Y
+        return r @ r / 2, np.stack([e, -p[0] * T * e, T**0]) @ r
+
+    return jax.pure_callback(on_host, (p[0], p), p, vmap_method="sequential")
+
+
+def by_loop(p):
+    factor = jax.lax.while_loop(lambda c: c[1] < p[0], lambda c: (c[0], c[1] + 1), (p[1], 0.0))[0]
+    return jnp.sum(decay([p[0], factor, p[2]]) ** 2) / 2
+
+
+def by_diffrax(p):
+    import diffrax
+
+    control = diffrax.PIDController(1e-8, 1e-8)
+    term, saved = diffrax.ODETerm(lambda t, y, k: -k * y), diffrax.SaveAt(ts=T)
+    solution = diffrax.diffeqsolve(
+        term, diffrax.Tsit5(), 0, 4, 0.1, p[0], p[1], saveat=saved, stepsize_controller=control
+    )
+    return jnp.sum((solution.ys + p[2] - Y) ** 2) / 2
+
+
+@pytest.mark.parametrize("f", only([by_callback, by_loop, by_diffrax], by_callback, by_loop))
+def test_a_likelihood_with_no_second_derivative(f):
+    best = by_scipy(decay, np.ones(3)).x
+    expected = np.diag(np.linalg.inv(jax.hessian(lambda p: jnp.sum(decay(p) ** 2) / 2)(best)))
+    errors = jaxqn.standard_errors(f, best, value_and_grad=f is by_callback)
+    np.testing.assert_allclose(errors**2, expected, rtol=1e-4)

@@ -10,6 +10,7 @@ import numpy as np
 import orbax.checkpoint as ocp
 import pytest
 from flax import serialization
+from problems import only
 from test_least_squares import T, Y, decay
 
 import jaxqn
@@ -28,6 +29,7 @@ def fit():
     return jaxqn.least_squares(in_parts, START, (Y,), has_aux=True, history="full", maxiter=30)
 
 
+@pytest.mark.slow
 def test_pytrees_aux_and_history(fit):
     flat = jaxqn.least_squares(decay, jnp.ones(3))
     assert isinstance(fit, jaxqn.Result) and fit.success and fit.x["name"] == "decay"
@@ -40,6 +42,7 @@ def test_pytrees_aux_and_history(fit):
     assert np.all((fit.history.step_size >= 0) & (fit.history.step_size <= 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", ["pickle", "orbax", "equinox", "flax"])
 def test_a_stored_fit_is_whole_and_starts_another(fit, library, tmp_path):
     blank = jax.tree.map(jnp.zeros_like, fit)
@@ -98,7 +101,9 @@ def test_limits_watchers_and_the_count_of_evaluations(capfd):
     assert run(max_step=0.1).success and np.abs(np.diff(seen, axis=0)).max() <= 0.2 + 1e-12
 
 
-@pytest.mark.parametrize("options", [{}, {"loss": "soft_l1", "bounds": (None, 2.8)}], ids=str)
+@pytest.mark.parametrize(
+    "options", only([{}, {"loss": "soft_l1", "bounds": (None, 2.8)}], {}), ids=str
+)
 def test_derivatives_agree_with_finite_differences(options):
     @jax.jit
     def outputs(a):
@@ -119,6 +124,7 @@ def test_a_residual_with_only_reverse_mode():
     assert fit.success and fit.x == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_a_batch_lowers_for_accelerators_and_is_one_kernel_on_a_cpu():
     def solve(y):
         t = T.astype("float32")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from problems import in_turn
+from problems import in_turn, only
 
 import jaxqn
 from bench import nist
@@ -19,7 +19,7 @@ NIST = Path(__file__).parents[3] / "shared" / "nist"
 T = np.linspace(0.0, 4.0, 30)
 NOISE = np.random.default_rng(0).standard_normal(T.size)
 Y = 3 * np.exp(-1.3 * T) + 0.5 + 0.05 * NOISE
-each_dtype = pytest.mark.parametrize("dtype", ["float32", "float64"])
+each_dtype = pytest.mark.parametrize("dtype", only(["float32", "float64"], "float32"))
 
 
 def decay(p, y=Y, t=T):
@@ -32,7 +32,7 @@ def by_scipy(residual, x0, **options):
 
 
 @pytest.mark.skipif(not NIST.exists(), reason="NIST's files are not part of the project")
-@pytest.mark.parametrize("name", ["BoxBOD", "ENSO", "MGH10", "Nelson", "Thurber"])
+@pytest.mark.parametrize("name", only(["BoxBOD", "ENSO", "MGH10", "Nelson", "Thurber"], "BoxBOD"))
 def test_certified_values(name):
     for score in nist.score(NIST, name):
         assert score.status <= Status.PRECISION_LIMIT
@@ -57,6 +57,7 @@ def test_the_units_of_the_data_and_of_time_do_not_matter(dtype):
     assert np.all(right | ~fits.success) and right.sum() >= 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "origin", "degree"),
     [("float32", 1871, 1), ("float32", 1871, 2), ("float64", 1.7e9, 1)],
@@ -127,16 +128,20 @@ def test_a_wrong_derivative_a_kink_and_a_wall_are_no_success():
 
     @jax.jit
     def solve(index, x0):
-        return jaxqn.least_squares(lambda x: jax.lax.switch(index, [wrong, wall], x), x0)
+        return jaxqn.least_squares(
+            lambda x: jax.lax.switch(index, [wrong, wall, lambda x: x - 1], x), x0
+        )
 
     assert solve(0, 3.0).status == Status.LINE_SEARCH_FAILED
     fit = jaxqn.least_squares(kink, [0.0, 1.0])
-    assert not fit.success or fit.fun == pytest.approx(0.5)
+    assert fit.fun < np.sum(kink(np.array([0.0, 1.0])) ** 2) / 2
+    assert fit.fun == pytest.approx(0.5) if fit.success else fit.status == Status.LINE_SEARCH_FAILED
+    assert solve(2, 0.0).success and solve(2, 0.0).x == pytest.approx(1)
     fit = solve(1, 0.0)
     assert fit.status == Status.NONFINITE and 0.99 < fit.x < 1
 
 
-@pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
+@pytest.mark.parametrize("loss", only(["soft_l1", "huber", "cauchy", "arctan"], "soft_l1"))
 def test_a_robust_loss_is_scipys(loss):
     y = Y + 5 * (np.arange(T.size) % 9 == 4)
     fit = jaxqn.least_squares(decay, [2.5, 1.0, 0.4], (y,), loss=loss, f_scale=0.1)
@@ -146,7 +151,7 @@ def test_a_robust_loss_is_scipys(loss):
     np.testing.assert_allclose(fit.residual, decay(fit.x, y), atol=1e-12)
 
 
-@pytest.mark.parametrize("n", [5, 40])
+@pytest.mark.parametrize("n", only([5, 40], 5))
 def test_bounded_linear_fits_agree_with_an_active_set_method(n):
     rng = np.random.default_rng(n)
     A = rng.standard_normal((12, 60, n)) + rng.standard_normal((12, 60, 1))
@@ -177,6 +182,7 @@ def test_a_bound_may_be_the_edge_of_the_domain():
     np.testing.assert_allclose(fits.x, [[4, 1.5], [0, 1.5]] * 2, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_curve_with_nan_fails_alone():
     curves = np.tile(Y, (100, 1))
     curves[7, 3], curves[9, 0] = np.nan, np.inf
@@ -207,6 +213,7 @@ def test_a_huge_jacobian_is_refused_before_it_is_made():
         jaxqn.least_squares(lambda x: x[:0], jnp.ones(2))
 
 
+@pytest.mark.slow
 def test_growth_against_years_does_not_stop_where_the_model_has_vanished():
     t = np.arange(1959, 2010, 0.25, dtype="float32")
     y = 2700 * np.exp(0.03 * (t - 1959))
@@ -217,6 +224,7 @@ def test_growth_against_years_does_not_stop_where_the_model_has_vanished():
     assert np.all(right | ~fits.success) and right.sum() >= 70
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["huber", "soft_l1"])
 def test_the_size_of_an_outlier_does_not_matter(loss):
     t = np.arange(20, dtype="float32")

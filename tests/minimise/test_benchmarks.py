@@ -1,16 +1,17 @@
 """A quick, seeded part of the grid and of the applications in bench/."""
 
 import pytest
-from problems import DTYPES
+from problems import DTYPES, only
 
 from bench import applications, grid
 
 pytestmark = [
-    pytest.mark.parametrize("solver", ["jaxqn-bfgs", "jaxqn-lbfgs"]),
-    pytest.mark.parametrize("dtype", DTYPES),
+    pytest.mark.parametrize("solver", only(["jaxqn-bfgs", "jaxqn-lbfgs"], "jaxqn-bfgs")),
+    pytest.mark.parametrize("dtype", only(DTYPES, "float32")),
 ]
 
 
+@pytest.mark.slow
 def test_convex_regressions(solver, dtype):
     cases = grid.build(dtype, seeds=[3], sizes=[5 if solver == "jaxqn-bfgs" else 30])
     scores = grid.judge(cases, grid.run(solver, cases))

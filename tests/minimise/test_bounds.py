@@ -2,15 +2,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import DTYPES, positive_definite, rosenbrock
+from problems import DTYPES, on_host, only, positive_definite, rosenbrock
 from scipy.optimize import lsq_linear
 
 import jaxqn
 
-pytestmark = pytest.mark.parametrize("method", ["bfgs", "lbfgs"])
+pytestmark = pytest.mark.parametrize("method", only(["bfgs", "lbfgs"], "lbfgs"))
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("dtype", only(DTYPES, "float32"))
 def test_f_is_never_evaluated_outside_the_box(method, dtype):
     seen = []
 
@@ -44,6 +44,7 @@ def test_batched_boxes_against_an_active_set_solver(method):
         np.testing.assert_array_equal(result.x[i] == upper[i], peer.active_mask > 0)
 
 
+@pytest.mark.slow
 def test_fixed_entries_and_corners(method):
     def solve(lower, upper):
         return jaxqn.minimize(rosenbrock, [9.0, -9.0], method=method, bounds=(lower, upper))
@@ -54,6 +55,7 @@ def test_fixed_entries_and_corners(method):
     assert result.status == jaxqn.Status.CONVERGED and result.x.tolist() == [2, -2]
 
 
+@pytest.mark.slow
 def test_bounds_as_a_prefix_of_a_tree(method):
     def f(x):
         return sum(jnp.sum((leaf - 3) ** 2) for leaf in jax.tree.leaves(x))
@@ -65,7 +67,7 @@ def test_bounds_as_a_prefix_of_a_tree(method):
     np.testing.assert_allclose([*x["b"].ravel(), x["c"]], [1, 3, 1, 3, 3], rtol=1e-5)
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("dtype", only(DTYPES, "float32"))
 def test_a_bound_at_the_edge_of_the_domain(method, dtype):
     i = np.arange(10)
     A = np.exp(-((i[:, None] - i) ** 2) / 4).astype(dtype)
@@ -95,3 +97,15 @@ def test_a_bound_at_the_edge_of_the_domain(method, dtype):
     np.testing.assert_allclose(solve(2, 0).x, 1 + 8 * (i % 2), rtol=1e-3)
     for start in (0, 1):
         assert solve(3, start).fun == pytest.approx(457.0286, abs=2e-3)
+
+
+@pytest.mark.parametrize("dtype", only(DTYPES, "float32"))
+def test_entries_that_end_a_hair_from_their_bounds(method, dtype):
+    """Their probes are cut short, and so never reach the length that they ask for."""
+
+    def f(x):
+        return 1e4 + (x[0] - 1) ** 2 + 60 * x[1] ** 2
+
+    for hair in (1e-11, 1e-15):
+        result = on_host(f, np.array([1, hair], dtype), method=method, bounds=(0, None))
+        assert result.success and result.nfev < 20, result

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import DTYPES, in_turn
+from problems import DTYPES, in_turn, only
 
 import jaxqn
 
@@ -16,7 +16,7 @@ def valley(x, curvatures):
     return jnp.sum(curvatures * jnp.cosh(x - 1)) + jnp.sum(jnp.diff(x) ** 2)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", only(METHODS, "bfgs"))
 def test_the_steps_are_the_textbook_ones(method):
     curvatures = np.geomspace(0.01, 1, N)
     result = jaxqn.minimize(
@@ -32,6 +32,7 @@ def test_the_steps_are_the_textbook_ones(method):
     assert result.nfev > result.nit + 1, "no trial was rejected"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_stepping_gives_what_one_call_gives(method):
     x0, curvatures = np.zeros(300), np.geomspace(0.01, 1, 300)
@@ -44,6 +45,7 @@ def test_stepping_gives_what_one_call_gives(method):
     np.testing.assert_allclose(state.x, result.x, rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_a_regression_in_unlike_units(method, dtype):
@@ -58,6 +60,7 @@ def test_a_regression_in_unlike_units(method, dtype):
     np.testing.assert_allclose(result.fun, np.linalg.lstsq(X, y)[1][0], 100 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 def test_the_gradient_test_sees_every_entry():
     def solve(i):
         target = jnp.zeros(N + 1).at[i].set(1.0)

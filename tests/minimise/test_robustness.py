@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from problems import DTYPES, START, in_turn, rosenbrock
+from problems import DTYPES, START, in_turn, only, rosenbrock, with_each
 
 import jaxqn
 from jaxqn import Status
@@ -35,14 +35,11 @@ CASES = {
 
 
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs"])
-@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("dtype", only(DTYPES, "float32"))
 def test_hard_cases_from_given_and_moved_starts(method, dtype):
     functions, starts, answers = zip(*CASES.values(), strict=True)
 
-    @jax.jit
-    def solve(index, x0):
-        return jaxqn.minimize(lambda x: jax.lax.switch(index, functions, x), x0, method=method)
-
+    solve = with_each(functions, method=method)
     moves = np.vstack([[1, 1], np.random.default_rng(0).uniform(0.9, 1.1, (10, 2))])
     tolerance, wrong = 1e-3 if dtype == "float64" else 2e-2, []
     for index, name in enumerate(CASES):
@@ -75,8 +72,8 @@ def random_problem(key, dtype):
     return f, start * x_unit, x_unit / f_unit, distance_to_hole
 
 
-@pytest.mark.parametrize("method", ["bfgs", "lbfgs"])
-@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("method", only(["bfgs", "lbfgs"], "bfgs"))
+@pytest.mark.parametrize("dtype", only(DTYPES, "float32"))
 def test_promises_hold_on_random_problems(method, dtype):
     def check(key, power):
         f, x0, grad_unit, distance = random_problem(key, dtype)
@@ -103,7 +100,7 @@ def test_promises_hold_on_random_problems(method, dtype):
         np.testing.assert_array_equal(scaled.nfev, result.nfev)
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("dtype", only(DTYPES, "float32"))
 def test_hess_inv_survives_the_checks_at_the_precision_limit(dtype):
     t = np.linspace(0, 1, 20, dtype=dtype)
     X = np.stack([t**0, t, t**2], 1)

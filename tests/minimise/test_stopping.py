@@ -4,13 +4,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import DTYPES, START, assert_consistent, rosenbrock
+from problems import START, assert_consistent, rosenbrock, slow
 
 import jaxqn
 from jaxqn import Status
 
 
-@pytest.fixture(scope="module", params=[("bfgs", d) for d in DTYPES] + [("lbfgs", "float32")])
+@pytest.fixture(
+    scope="module",
+    params=[slow(("bfgs", "float64")), ("bfgs", "float32"), slow(("lbfgs", "float32"))],
+)
 def solve(request):
     """One compiled solver for all the awkward functions of two unknowns."""
     method, dtype = request.param
@@ -41,7 +44,8 @@ def solve(request):
 
 def test_a_start_at_the_minimiser(solve):
     result = solve("rosenbrock", (1, 1))
-    assert (result.status, result.nit, result.nfev) == (Status.CONVERGED, 0, 1)
+    # Only probes can tell it from a saddle.
+    assert (result.status, result.nit) == (Status.CONVERGED, 0) and result.nfev < 10
     assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result))
     again = solve("bowl", solve("bowl", (1, 2)).x)
     assert again.success and again.nfev < 20
@@ -77,8 +81,12 @@ def test_a_kink(solve):
 def test_budgets_are_kept_and_the_best_point_with_them():
     seen = []
 
+    # XLA may compute a value twice, with another last digit. This makes the two uses share one.
+    opaque = jax.custom_jvp(lambda v: jax.pure_callback(lambda v: v, v, v))
+    opaque.defjvp(lambda primals, tangents: (opaque(*primals), *tangents))
+
     def f(x):
-        value = rosenbrock(x)
+        value = opaque(rosenbrock(x))
         jax.debug.callback(seen.append, value)
         return value, 2 * x
 
@@ -96,6 +104,7 @@ def test_budgets_are_kept_and_the_best_point_with_them():
         assert len(seen) == result.nfev and result.fun == min(seen)
         assert_consistent(result, rosenbrock, START)
         np.testing.assert_array_equal(result.aux, 2 * result.x)
+        assert result.nit == 0 or result.hess_inv[0, 1] != 0, "The model was lost."
 
 
 def test_gtol_is_met_or_the_precision_is_blamed():

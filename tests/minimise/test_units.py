@@ -5,7 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.ode import odeint
-from problems import DTYPES, METHODS, UNLIKE_UNITS, in_turn, rosenbrock, stacked, with_each
+from problems import (
+    DTYPES,
+    METHODS,
+    UNLIKE_UNITS,
+    in_turn,
+    only,
+    rosenbrock,
+    slow,
+    stacked,
+    with_each,
+)
 from scipy.optimize import minimize as scipy_minimize
 from sklearn.linear_model import LogisticRegression
 
@@ -17,7 +27,9 @@ MAIN = ["bfgs", "lbfgs"]
 
 @pytest.mark.parametrize(
     ("method", "dtype"),
-    [(m, d) for m in METHODS for d in DTYPES if m in MAIN or d == "float64"] + [("sr1", "float32")],
+    [(m, d) for m in MAIN for d in DTYPES]
+    + [slow(m, "float64") for m in METHODS[2:]]
+    + [slow("sr1", "float32")],
 )
 def test_no_unknown_is_frozen(method, dtype):
     functions, cases = stacked(UNLIKE_UNITS, dtype)
@@ -28,7 +40,7 @@ def test_no_unknown_is_frozen(method, dtype):
         assert is_right(result.x) if result.success else crawls, (name, x0, result)
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("dtype", only(DTYPES, "float32"))
 def test_an_unmet_gtol_is_not_blamed_on_the_precision(dtype):
     functions, cases = stacked(UNLIKE_UNITS, dtype)
     solve = with_each(functions, gtol=0)
@@ -37,7 +49,7 @@ def test_an_unmet_gtol_is_not_blamed_on_the_precision(dtype):
         assert result.success and is_right(result.x), (name, x0, result)
 
 
-@pytest.mark.parametrize("method", MAIN)
+@pytest.mark.parametrize("method", only(MAIN, "bfgs"))
 def test_small_data_and_slow_decays_from_ones(method):
     t = np.linspace(0, 1, 50, dtype="float32")
     models = [
@@ -63,6 +75,7 @@ def test_small_data_and_slow_decays_from_ones(method):
         assert result.success and result.fun < 1.1 * at_truth, (truth, result)
 
 
+@pytest.mark.slow
 def test_a_plateau_is_no_success_at_the_start_or_on_a_small_budget():
     t = np.linspace(1, 10, 50, dtype="float32")
     y = (200 * (1 - np.exp(-t / 2)) + np.random.default_rng(0).normal(size=(20, 50))).astype(
@@ -110,8 +123,8 @@ def test_plateaus_and_infima_at_infinity(method, dtype):
     assert result.success and np.abs(result.x - 1).max() < 0.02
 
 
-@pytest.mark.parametrize("method", MAIN)
-@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("method", only(MAIN, "bfgs"))
+@pytest.mark.parametrize("dtype", only(DTYPES, "float32"))
 def test_a_far_peak_and_a_separated_group(method, dtype):
     rng = np.random.default_rng(0)
     offsets, noise = np.linspace(-5, 5, 60), 0.03 * rng.normal(size=60)
@@ -149,7 +162,7 @@ def test_a_far_peak_and_a_separated_group(method, dtype):
         np.testing.assert_allclose(fit.x[1:3], peer.coef_[0], atol=2e-3)
 
 
-@pytest.mark.parametrize("method", MAIN)
+@pytest.mark.parametrize("method", only(MAIN, "bfgs"))
 def test_an_f_that_is_noisier_than_its_dtype(method):
     rng = np.random.default_rng(0)
     X, t = rng.normal(size=(50, 3)), np.linspace(0, 5, 30)
@@ -189,7 +202,7 @@ def test_an_f_that_is_noisier_than_its_dtype(method):
             np.testing.assert_allclose(result.x, answer, atol=tolerance)
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("dtype", only(DTYPES, "float32"))
 def test_lbfgs_learns_more_units_than_it_has_pairs(dtype):
     k = np.logspace(0, 4, 15, dtype=dtype)
     result = jaxqn.lbfgs(lambda x: 1 + jnp.sum((k * x - 1) ** 2), np.zeros(15, dtype))
@@ -197,6 +210,7 @@ def test_lbfgs_learns_more_units_than_it_has_pairs(dtype):
     np.testing.assert_allclose(k * result.x, 1, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_a_check_settles_among_thousands_of_coupled_unknowns(dtype):
     rng = np.random.default_rng(0)
@@ -216,9 +230,9 @@ def test_a_check_settles_among_thousands_of_coupled_unknowns(dtype):
 @pytest.mark.parametrize(
     "options",
     [
-        {"method": "bfgs"},
+        slow({"method": "bfgs"}),
         {"method": "lbfgs", "bounds": (-50, None)},
-        {"method": "newton", "line_search": jaxqn.line_search.backtracking()},
+        slow({"method": "newton", "line_search": jaxqn.line_search.backtracking()}),
     ],
 )
 def test_max_step_caps_every_trial(options):

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import METHODS, START, positive_definite, quadratic, rosenbrock
+from problems import METHODS, START, only, positive_definite, quadratic, rosenbrock
 from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
 
@@ -36,6 +36,7 @@ def test_every_method_solves_a_batch_with_huge_tiny_and_plain_units(method):
     np.testing.assert_allclose(result.x, 1, atol=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [m for m in METHODS[1:] if m != "steepest_descent"])
 def test_rosenbrock_and_a_useful_inverse_hessian(method):
     result = getattr(jaxqn, method)(rosenbrock, START)
@@ -44,6 +45,7 @@ def test_rosenbrock_and_a_useful_inverse_hessian(method):
     np.testing.assert_allclose(result.hess_inv @ np.eye(2), [[0.5, 1], [1, 2.005]], rtol=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("n", [10, 100])
 def test_bfgs_on_larger_rosenbrock(n, dtype):
@@ -52,6 +54,7 @@ def test_bfgs_on_larger_rosenbrock(n, dtype):
     np.testing.assert_allclose(result.x, 1, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_exact_searches_end_a_quadratic_in_n_steps_with_the_same_iterates(convex):
     A, b = convex
     options = {"hess_inv0": 1.0, "line_search": line_search.exact(), "gtol": 1e-9, "maxiter": 5}
@@ -66,12 +69,14 @@ def test_exact_searches_end_a_quadratic_in_n_steps_with_the_same_iterates(convex
         np.testing.assert_allclose(result.hess_inv @ A, np.eye(5), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_newton_visits_the_published_iterates():
     result = jaxqn.newton(bowl, 1.0, line_search=line_search.fixed(), history="full", maxiter=4)
     np.testing.assert_allclose(result.history.x, [1, 0, -1 / 3, -0.3516893, -0.3517337], atol=1e-7)
     assert result.fun == pytest.approx(0.827184, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_steepest_descent_visits_the_published_iterates():
     search = line_search.backtracking(shrink=0.5, c1=0.01)
     result = jaxqn.steepest_descent(
@@ -80,13 +85,14 @@ def test_steepest_descent_visits_the_published_iterates():
     np.testing.assert_allclose(result.history.x, [1, 0, -0.5, -0.25, -0.375, -0.34375], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_newton_needs_one_step_on_a_quadratic(convex):
     A, b = convex
     result = jaxqn.newton(quadratic, np.zeros(5), (A, 1e3 * b), gtol=1e-8)
     assert (result.nit, result.nfev) == (1, 2)
 
 
-@pytest.mark.parametrize("method", ["newton", "sr1"])
+@pytest.mark.parametrize("method", only(["newton", "sr1"], "newton"))
 def test_indefinite_and_singular_hessians(method):
     def saddle(x):
         return x[0] ** 2 + (x[1] ** 2 - 1) ** 2 + 0 * x[2]
@@ -96,6 +102,7 @@ def test_indefinite_and_singular_hessians(method):
     np.testing.assert_allclose(np.abs(result.x), [0, 1, 7], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_sr1_along_lines_recovers_the_hessian(convex):
     result = jaxqn.sr1(
         quadratic, np.zeros(5), convex, line_search=line_search.zoom(), hess_inv0=1.0, gtol=1e-9
@@ -119,7 +126,7 @@ def self_scaled_reference(H, s, y, broyden):
     return inner / tau + np.outer(s, s) / ys
 
 
-@pytest.mark.parametrize("method", ["ssbfgs", "ssbroyden"])
+@pytest.mark.parametrize("method", only(["ssbfgs", "ssbroyden"], "ssbroyden"))
 def test_self_scaled_updates_follow_the_published_formulas(method):
     solver = jaxqn.solver(rosenbrock, method, hess_inv0=1e-4)
     state = solver.init(np.array([-1.2, 1, 0.5, 0.3]))
@@ -156,6 +163,7 @@ def ridge_logistic(w, X, y):
     return jnp.sum(jnp.logaddexp(0, z) - y * z) + w["coef"] @ w["coef"] / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("standardise", [False, True])
 def test_breast_cancer_reaches_scikit_learns_optimum(standardise):
     X, y = load_breast_cancer(return_X_y=True)
@@ -166,6 +174,7 @@ def test_breast_cancer_reaches_scikit_learns_optimum(standardise):
     np.testing.assert_allclose(result.x["coef"], peer.coef_[0], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_thousand_bootstrap_refits_in_one_vmap():
     X, y = map(jnp.asarray, load_breast_cancer(return_X_y=True))
     X = (X - X.mean(0)) / X.std(0)

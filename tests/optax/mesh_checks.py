@@ -14,6 +14,7 @@ import pytest
 from flax import serialization
 from jax.sharding import AxisType
 from mesh_specimens import OPTIMIZERS, START, TARGET, loss, placed, step, train
+from problems import slow
 
 from jaxqn import storage
 from jaxqn.optax import bfgs, lbfgs, scale_by_lbfgs
@@ -41,6 +42,7 @@ def shapes(tree):
     return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=a.sharding), tree)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("optimizer", "axis_type"),
     [
@@ -64,7 +66,7 @@ def test_a_step_needs_only_reductions(optimizer, axis_type):
     assert_close(run[0], TARGET, 1e-6)
 
 
-@pytest.mark.parametrize("axis_type", [AUTO, EXPLICIT])
+@pytest.mark.parametrize("axis_type", [slow(AUTO), EXPLICIT])
 def test_outside_jit(axis_type):
     optimizer, params = OPTIMIZERS["no_search"], placed(axis_type)
     updates, state = optimizer.update(params, optimizer.init(params), params)
@@ -73,6 +75,7 @@ def test_outside_jit(axis_type):
     assert_close(updates, {name: -0.5 * g / length for name, g in START.items()})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axis_type", [AUTO, EXPLICIT])
 def test_a_dense_method(axis_type):
     optimizer, params = bfgs(0.5, linesearch=None), placed(axis_type)
@@ -81,7 +84,7 @@ def test_a_dense_method(axis_type):
     assert_close(params, TARGET, 1e-6)
 
 
-@pytest.mark.parametrize("axis_type", [AUTO, EXPLICIT])
+@pytest.mark.parametrize("axis_type", [AUTO, slow(EXPLICIT)])
 def test_a_state_from_sharded_shapes(axis_type):
     optimizer, params = OPTIMIZERS["search"], placed(axis_type)
     state = optimizer.init(params)
@@ -92,6 +95,7 @@ def test_a_state_from_sharded_shapes(axis_type):
     assert jax.tree.structure(outline) == jax.tree.structure(state)
 
 
+@pytest.mark.slow
 def test_parameters_sharded_only_by_jit_need_the_mesh_to_be_set():
     optimizer, shardings = OPTIMIZERS["search"], jax.tree.map(lambda a: a.sharding, placed())
     with jax.set_mesh(shardings["w"].mesh):
@@ -114,6 +118,7 @@ def blank_runs(*args):
     return {name: (placed(*args), o.init(placed(*args))) for name, o in OPTIMIZERS.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", ["orbax", "orbax, from shapes", "equinox", "flax"])
 @pytest.mark.parametrize(("version", "devices"), [(1, 4), (2, 4), (2, 1)])
 def test_a_checkpoint_opens_whole(version, devices, library):
@@ -131,6 +136,7 @@ def test_a_checkpoint_opens_whole(version, devices, library):
         assert_placed(runs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_a_flat_checkpoint_goes_on_in_blocks_as_it_would_have_flat(name):
     optimizer = OPTIMIZERS[name]
@@ -142,7 +148,7 @@ def test_a_flat_checkpoint_goes_on_in_blocks_as_it_would_have_flat(name):
     assert loss(jax.device_get(params)) < loss(flat[0])
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [slow(1), 2])
 def test_a_pickle_goes_on_with_sharded_parameters(version):
     """It keeps no sharding, and one of format 1 is flat."""
     path = FIXTURES / f"format_{version}_mesh/all.pickle"

@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from problems import UNLIKE_UNITS, stacked
+from problems import UNLIKE_UNITS, slow, stacked
 
 import jaxqn
 from jaxqn.optax import bfgs, lbfgs, scale_by_bfgs, scale_by_lbfgs, ssbroyden
@@ -65,6 +65,7 @@ def test_converges_with_extra_arguments_and_stays_there(make, x64):
         assert is_finite(state)
 
 
+@pytest.mark.slow
 def test_the_state_steers_a_while_loop():
     optimizer, read = lbfgs(None, 5, True), optax.tree.get
 
@@ -89,8 +90,8 @@ def test_the_state_steers_a_while_loop():
 @pytest.mark.parametrize(
     ("linesearch", "cached"),
     [
-        (optax.scale_by_zoom_linesearch(20), True),
-        (optax.scale_by_backtracking_linesearch(30, store_grad=True), True),
+        slow(optax.scale_by_zoom_linesearch(20), True),
+        slow(optax.scale_by_backtracking_linesearch(30, store_grad=True), True),
         (optax.scale_by_backtracking_linesearch(30), False),
         (jaxqn.line_search.backtracking(), True),
     ],
@@ -155,7 +156,8 @@ def test_parameters_called_value_and_grad():
 
 
 @pytest.mark.parametrize(
-    "dtypes", [("bfloat16",), ("float16", "float32", "float64"), ("complex64", "float32")]
+    "dtypes",
+    [slow(("bfloat16",)), slow(("float16", "float32", "float64")), ("complex64", "float32")],
 )
 def test_each_leaf_keeps_its_dtype(dtypes):
     targets = [np.array([1, 2]) * (1 + 2j if "complex" in d else 1) for d in dtypes]
@@ -230,7 +232,7 @@ def test_the_dense_size_guard(make):
 
 
 @pytest.mark.parametrize(
-    ("make", "dtype"), [(lbfgs, "float64"), (lbfgs, "float32"), (bfgs, "float32")]
+    ("make", "dtype"), [slow(lbfgs, "float64"), (lbfgs, "float32"), slow(bfgs, "float32")]
 )
 def test_no_parameter_is_frozen(make, dtype):
     functions, cases = stacked(UNLIKE_UNITS, dtype)

@@ -57,6 +57,7 @@ RUNS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 def test_accuracy(name):
     with jax.enable_x64(False):

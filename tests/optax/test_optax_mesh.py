@@ -4,9 +4,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+from problems import only
 
-def test_on_a_mesh():
-    command = [sys.executable, "-m", "pytest", "-q", "tests/optax/mesh_checks.py"]
+
+@pytest.mark.parametrize("selection", only(["not slow", "slow"], "not slow"))
+def test_on_a_mesh(selection):
+    command = [sys.executable, "-m", "pytest", "-q", "-m", selection, "tests/optax/mesh_checks.py"]
     command += ["-o", "pythonpath=. tests/storage"]
     run = subprocess.run(
         command, cwd=Path(__file__).parents[2], capture_output=True, text=True, timeout=900

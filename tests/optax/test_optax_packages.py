@@ -83,6 +83,7 @@ def test_a_masked_search_takes_the_whole_gradient():
     assert_allclose(x["a"], 1, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_apply_if_finite():
     optimizer = optax.apply_if_finite(lbfgs(), 3)
     x, state = train(optimizer, bowl, jnp.zeros(3), 2)

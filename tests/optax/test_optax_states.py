@@ -83,6 +83,7 @@ def test_other_states_that_do_not_belong():
             user.update(x, maker.init(x), x, value_fn=jnp.sum)
 
 
+@pytest.mark.slow
 def test_blocks_of_every_kind_take_the_steps_of_a_flat_vector():
     start = [np.zeros((2, 2), "complex64"), np.zeros(0), np.float64(3), np.zeros(3, "float32")]
 

@@ -9,6 +9,7 @@ import jax
 import matplotlib
 import pytest
 from matplotlib import pyplot
+from problems import only
 
 import jaxqn
 
@@ -67,13 +68,22 @@ def run(text, source):
         exec(compile(code, source, "exec"), namespace)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page_runs(page, default_settings):
-    text = page.read_text(encoding="utf-8")
-    assert len(BLOCK.findall(text)) == text.count("```py"), "A block would not be run."
-    run(text, str(page))
+TEXTS = {page.name: page.read_text(encoding="utf-8") for page in PAGES}
 
 
+def test_every_block_is_one_that_runs():
+    for name, text in TEXTS.items():
+        assert len(BLOCK.findall(text)) == text.count("```py"), name
+
+
+@pytest.mark.parametrize(
+    "name", only([name for name, text in TEXTS.items() if any(examples(text))], "README.md")
+)
+def test_page_runs(name, default_settings):
+    run(TEXTS[name], name)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, text in DOCSTRINGS.items() if "```py" in text])
 def test_docstring_runs(name, default_settings):
     assert list(examples(DOCSTRINGS[name]))

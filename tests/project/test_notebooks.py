@@ -24,6 +24,7 @@ class ThisInterpreter(AsyncKernelManager):
         return [sys.executable, "-m", "ipykernel_launcher", "-f", self.connection_file]
 
 
+@pytest.mark.slow
 @each_notebook
 def test_notebook_runs(path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)

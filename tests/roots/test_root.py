@@ -1,14 +1,17 @@
 """`jaxqn.root`: what it finds, what it refuses to claim, and how it meets JAX."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from problems import DTYPES, only
 
 import jaxqn
+from bench import families
 from jaxqn import Status
 from jaxqn.line_search import backtracking, fixed, zoom
 
@@ -81,6 +84,7 @@ class TestDefaultStop:
         assert not success.any() and np.isfinite(x).all()
 
 
+@pytest.mark.slow
 def test_singular_system_at_and_away_from_the_origin():
     dtype = np.float32
 
@@ -152,6 +156,7 @@ def test_fixed_steps_are_textbook_broyden():
     assert_allclose(result.hess_inv, np.linalg.inv(B), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_backtracking_with_every_watcher(capfd):
     result = jaxqn.root(
         jnp.arctan,
@@ -177,6 +182,7 @@ def test_warm_start_reuses_the_inverse_jacobian():
     assert_allclose(warm.x, 2.1 / 2**0.5)
 
 
+@pytest.mark.slow
 def test_pytrees_under_strict_settings():
     def g(x):
         return {"pair": x["v"] ** 2 - 2, "others": (x["z"] ** 2 + 1, x["w"] - 3)}
@@ -208,6 +214,7 @@ def test_derivatives_follow_the_implicit_function_theorem():
     assert_allclose(jax.jit(jacobian)(START), np.linalg.inv(A))
 
 
+@pytest.mark.slow
 def test_a_changed_derivative_rule_is_noticed():
     def inverse_slope(slope):
         g = jax.custom_vjp(lambda x: x - 1)
@@ -228,7 +235,7 @@ def test_a_changed_derivative_rule_is_noticed():
         (circle, {"method": "secant"}, ValueError, "one real unknown"),
         (circle, {"method": "newton", "hess_inv0": 1.0}, ValueError, "hess_inv0"),
         (circle, {"line_search": zoom()}, ValueError, "line_search"),
-        (circle, {"bounds": (0, 1)}, TypeError, "bounds"),
+        (circle, {"bounds": (1, 0)}, ValueError, "bounds"),
         (circle, {"tol": -1}, ValueError, "tol"),
         (circle, {"history": "all"}, ValueError, "history"),
         (circle, {"dense_limit": 1}, ValueError, "dense_limit"),
@@ -243,3 +250,12 @@ def test_mistakes_are_named(g, options, error, words):
 def test_a_start_where_the_jacobian_is_infinite(dtype):
     result = jaxqn.root(lambda x: jnp.sqrt(x) - 2, np.zeros((), dtype))
     assert result.success and result.x == pytest.approx(4)
+
+
+@pytest.mark.parametrize(
+    ("method", "dtype"),
+    only(list(itertools.product(["broyden", "newton"], DTYPES)), ("broyden", "float32")),
+)
+def test_no_root_is_claimed_for_an_inconsistent_system(method, dtype):
+    inconsistent, consistent = families.claimed_roots(method, dtype, 2, 200)
+    assert not inconsistent.any() and consistent.mean() > 0.8

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
+from problems import slow
 
 from jaxqn.scipy import curve_fit
 
@@ -30,13 +31,13 @@ def assert_as_scipy(f, x, y, **options):
 @pytest.mark.parametrize(
     "options",
     [
-        {},
-        {"sigma": SIGMA.tolist()},
-        {"sigma": pd.Series(SIGMA), "absolute_sigma": True},
-        {"sigma": 2, "absolute_sigma": True, "p0": (50, 1, 0), "method": "lm", "maxfev": 999},
+        slow({}),
+        slow({"sigma": SIGMA.tolist()}),
+        slow({"sigma": pd.Series(SIGMA), "absolute_sigma": True}),
+        slow({"sigma": 2, "absolute_sigma": True, "p0": (50, 1, 0), "method": "lm", "maxfev": 999}),
         {"sigma": CORRELATED},
-        {"bounds": (0, [95, 2, 50])},
-        {"bounds": scipy.optimize.Bounds([0, 0, 0], np.inf), "x_scale": "jac"},
+        slow({"bounds": (0, [95, 2, 50])}),
+        slow({"bounds": scipy.optimize.Bounds([0, 0, 0], np.inf), "x_scale": "jac"}),
     ],
     ids=lambda options: "-".join(options),
 )
@@ -52,6 +53,7 @@ def test_kinds_of_data():
     assert_as_scipy(decay, T, np.where(T == 4, np.nan, Y), sigma=CORRELATED, nan_policy="omit")
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_a_failure_is_nan_and_alone():
     curves = np.stack([Y, np.where(T == 4, np.nan, Y), 2 * Y])
 
@@ -84,7 +86,11 @@ def test_full_output_and_an_open_parameter():
         ({"sigma": SIGMA[:5]}, ValueError, "incorrect shape"),
         ({"sigma": -CORRELATED}, ValueError, "positive definite"),
         ({"f": lambda t, *p: p[0]}, ValueError, "Pass p0"),
-        ({"f": lambda t, a: np.exp(a * t)}, TypeError, "jax.numpy"),
+        ({"f": lambda t, a: t.missing}, AttributeError, "missing"),
+        ({"sigma": SIGMA * (T > 0)}, ValueError, "sigma must not hold zeros"),
+        ({"f": lambda t, a: a * t.reshape(2, 6), "ydata": Y.reshape(6, 2)}, ValueError, "shape"),
+        ({"f": lambda t, a, b: a * t + b, "bounds": [(0, 10), (0, 99)]}, ValueError, "pair"),
+        ({"ydata": Y * np.nan, "check_finite": False}, RuntimeError, "NaN in the data"),
         ({"bounds": (1, 0)}, ValueError, "lower <= upper"),
         ({"args": (1,)}, TypeError, "no option 'args'"),
     ],

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
+from problems import only
 from scipy.optimize import rosen, rosen_der
 
 import jaxqn
@@ -152,6 +153,19 @@ def test_noise_gives_no_false_success(noise):
     rng = np.random.default_rng(0)
     result = minimize(lambda x: rosen(x) + noise * rng.normal(), X0)
     assert not result.success or rosen(result.x) < min(100 * noise, 1e-3)
+    # Slight noise must not keep it from the minimum.
+    assert noise > 1e-6 or (result.success and rosen(result.x) < 100 * noise)
+
+
+@pytest.mark.parametrize("exp", [np.exp, jnp.exp])
+@pytest.mark.parametrize("height", [2e-8, 1.0])
+def test_a_tolerance_that_nobody_chose_passes_no_start_on_small_data(exp, height):
+    t = np.linspace(-3, 3, 30)
+    y = 3e-8 * np.exp(-((t - 0.5) ** 2))
+    result = minimize(lambda p: ((p[0] * exp(-((t - p[1]) ** 2)) - y) ** 2).sum(), [height, 0.0])
+    assert result.success or exp is np.exp
+    assert not result.success or np.allclose(result.x, [3e-8, 0.5], rtol=1e-3, atol=0)
+    assert result.nit > 0
 
 
 @pytest.mark.parametrize("kind", [ZeroDivisionError, KeyboardInterrupt, StopIteration])
@@ -236,7 +250,9 @@ def needs_float64(p):
     return np.sum((p - np.array([1e6 + 0.03, 1.0])) ** 2)
 
 
-@pytest.mark.parametrize("fun", [updates_in_place, catches_a_term, loops, needs_float64])
+@pytest.mark.parametrize(
+    "fun", only([updates_in_place, catches_a_term, loops, needs_float64], updates_in_place)
+)
 def test_numpy_has_the_last_word_on_a_trace(fun):
     result = minimize(fun, [1.0, 1.0], options={"return_all": True})
     expected = scipy.optimize.minimize(fun, [1.0, 1.0], jac="3-point").x
@@ -272,6 +288,7 @@ def test_small_unknowns(scale):
     assert_allclose(result.x, [data.mean(), data.std()], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_slow_valley_is_not_taken_for_its_end():
     year = np.arange(1960.0, 2010)
     y = 3000 + 2 * (year - 1950) ** 2 + 100 * np.sin(year)
@@ -280,6 +297,7 @@ def test_a_slow_valley_is_not_taken_for_its_end():
     assert result.fun == pytest.approx(bowl(np.polyval(np.polyfit(year, y, 2), year), y), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_route_is_no_part_of_the_structure():
     host, traced = minimize(bowl, X0), minimize(lambda x: x @ x, X0)
     both = jax.tree.map(lambda *leaves: np.stack(leaves), host, traced)
@@ -339,3 +357,29 @@ def test_under_jit_and_vmap():
 def test_refusals_name_their_cause(name, call):
     with pytest.raises(ValueError, match=name):
         minimize(**{"fun": rosen, "x0": X0, **call})
+
+
+def shifted(x):
+    x += 1 - x[0]  # NumPy changes the caller's array, and JAX does not
+
+
+def misread_helper(x):
+    y = 2 * x
+    shifted(y)
+    return (y[1] - x[0] - 1) ** 2 + (x[0] - 0.5) ** 2
+
+
+def misread_gradient(x):
+    grad = 2 * x
+    view = grad[:]
+    view -= 6
+    return grad
+
+
+@pytest.mark.parametrize(
+    ("fun", "jac"), [(misread_helper, None), (lambda x: ((x - 3) ** 2).sum(), misread_gradient)]
+)
+def test_a_misreading_that_vanishes_at_the_traced_answer(fun, jac):
+    result = minimize(fun, [2.0, 1.0], jac=jac)
+    assert result.success and result.route in ("differences", "host jac")
+    assert_allclose(result.x, scipy.optimize.minimize(fun, [2.0, 1.0], jac=jac).x, atol=1e-4)

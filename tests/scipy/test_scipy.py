@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
+from problems import only, slow
 
 from jaxqn.scipy import minimize
 
@@ -76,6 +77,7 @@ def test_forms_of_jac(jac):
     assert_allclose(ours.x, theirs.x, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_scalar_start_and_concrete_args():
     def fun(x, data):
         return (x - np.median(data)) ** 2 if data[0] > 0 else x
@@ -117,6 +119,7 @@ def test_status_codes_match_scipy(method):
         assert status != 1 or ours.nit == theirs.nit == 3
 
 
+@pytest.mark.slow
 @methods
 def test_tol_is_a_default_for_options(method):
     def counts(**call):
@@ -129,7 +132,10 @@ def test_tol_is_a_default_for_options(method):
 
 @pytest.mark.parametrize(
     ("method", "options"),
-    [("BFGS", {"xrtol": 0.01}), ("BFGS", {"c2": 0.01}), ("L-BFGS-B", {"ftol": 0.1})],
+    only(
+        [("BFGS", {"xrtol": 0.01}), ("BFGS", {"c2": 0.01}), ("L-BFGS-B", {"ftol": 0.1})],
+        ("BFGS", {"c2": 0.01}),
+    ),
 )
 def test_options_that_save_iterations(method, options):
     call = rosenbrock, X0, (), method, gradient
@@ -137,6 +143,7 @@ def test_options_that_save_iterations(method, options):
         assert changed.success and changed.nit < plain.nit
 
 
+@pytest.mark.slow
 def test_norm():
     def fun(x):
         return (x**4).sum()
@@ -148,6 +155,7 @@ def test_norm():
         assert result.success and np.abs(result.jac).sum() <= 1e-3
 
 
+@pytest.mark.slow
 def test_hess_inv0_gives_the_first_step():
     options = {"hess_inv0": np.diag([1e-3, 2e-3]), "maxiter": 1}
     for result in both(rosenbrock, X0, jac=gradient, options=options):
@@ -155,6 +163,7 @@ def test_hess_inv0_gives_the_first_step():
         assert ratios[0] > 0 and ratios[0] == pytest.approx(ratios[1])
 
 
+@pytest.mark.slow
 def test_limited_memory_budgets():
     call = rosenbrock, X0, (), "L-BFGS-B", gradient
     ours, theirs = both(*call, options={"maxfun": 7})
@@ -166,6 +175,7 @@ def test_limited_memory_budgets():
         assert few.status == 2 and few.nfev < many.nfev
 
 
+@pytest.mark.slow
 def test_return_all_and_disp(capsys):
     ours = minimize(rosenbrock, X0, jac=gradient, options={"return_all": True})
     assert not capsys.readouterr().out
@@ -210,6 +220,7 @@ def test_new_args_with_a_callback_do_not_compile(caplog):
     assert "Compiling" not in caplog.text
 
 
+@pytest.mark.slow
 def test_callback_under_jit():
     seen = []
 
@@ -227,7 +238,7 @@ def test_callback_under_jit():
     ("method", "options"),
     [
         ("bfgs", {"maxiter": 100, "norm": 2, "gtol": 1e-6, "line_search_maxiter": 15}),
-        (JAX_LBFGS, {"maxcor": 5, "ftol": 0.0, "maxfun": 1e3, "maxgrad": jnp.inf, "maxls": 15}),
+        slow(JAX_LBFGS, {"maxcor": 5, "ftol": 0.0, "maxfun": 1e3, "maxgrad": jnp.inf, "maxls": 15}),
     ],
 )
 def test_a_jax_scipy_program(method, options):
@@ -252,6 +263,7 @@ def test_a_jax_scipy_program(method, options):
     assert "gtol" in jax.tree.map(lambda leaf: leaf[0], ours).message
 
 
+@pytest.mark.slow
 def test_derivative_in_float32():
     def solution(a, upper):
         return minimize(rosenbrock, X0, (a,), bounds=[(None, upper), (None, None)]).x[1]
@@ -268,8 +280,8 @@ def test_derivative_in_float32():
         ("Nelder-Mead", {"method": "Nelder-Mead"}),
         ("hess ", {"hess": scipy.optimize.rosen_hess}),
         ("hessp", {"hessp": scipy.optimize.rosen_hess_prod}),
-        ("constraints", {"constraints": {"type": "eq", "fun": sum}}),
-        ("constraints", {"constraints": [scipy.optimize.LinearConstraint([1, 1], 0, 1)]}),
+        ("constraints", {"method": "BFGS", "constraints": {"type": "eq", "fun": sum}}),
+        ("constraints", {"constraints": [scipy.optimize.LinearConstraint([1, 1], 1, 0)]}),
         ("jac", {"jac": "5-point"}),
         ("jac=True", {"jac": True}),
         ("callback", {"callback": 3}),

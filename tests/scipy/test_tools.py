@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
+from problems import slow
 from scipy.optimize import rosen, rosen_der
 
 import jaxqn
@@ -40,7 +41,7 @@ TOOLS = {
 }
 
 
-@pytest.mark.parametrize("fun", [traceable, untraceable])
+@pytest.mark.parametrize("fun", [slow(traceable), untraceable])
 @pytest.mark.parametrize("tool", TOOLS)
 def test_scipys_tools(tool, fun):
     found = TOOLS[tool](fun)
@@ -87,6 +88,7 @@ def test_scipys_habits_in_jaxqn_minimize():
     assert_array_equal(np.diag(result.hess_inv), np.diag(result.hess_inv.todense()))
 
 
+@pytest.mark.slow
 def test_an_indefinite_hess_inv0_is_refused():
     H = np.array([[1.0, 2.0], [2.0, 1.0]])
     for fun in (traceable, untraceable):

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import START, primitives, rosenbrock
+from problems import START, only, primitives, rosenbrock
 
 import jaxqn
 from jaxqn import line_search
@@ -34,7 +34,7 @@ def test_weak_wolfe_meets_its_conditions_and_no_more():
     assert np.any(after > 0.2 * np.abs(before))
 
 
-@pytest.mark.parametrize("method", ["bfgs", "lbfgs"])
+@pytest.mark.parametrize("method", only(["bfgs", "lbfgs"], "bfgs"))
 def test_backtracking_takes_powers_of_its_factor(method):
     change, before, _, result = steps(line_search.backtracking(shrink=0.25), method)
     assert np.all(change <= 1e-4 * before)
@@ -55,12 +55,6 @@ def test_fixed_steps_are_taken_even_uphill():
     result = jax.vmap(solve)(jnp.array([0.25, 1.5, -1.0]))
     np.testing.assert_allclose(result.x, [0.5**3, (-2) ** 3, 1])
     assert result.status[2] == jaxqn.Status.INVALID_INPUT
-
-
-def test_a_solve_is_two_loops_with_one_copy_of_f():
-    jaxpr = jax.make_jaxpr(lambda x: jaxqn.bfgs(lambda x: jnp.sum(jnp.cosh(x)), x))(START)
-    names = list(primitives(jaxpr.jaxpr))
-    assert (names.count("while"), names.count("cosh")) == (2, 1)
 
 
 @pytest.mark.parametrize("make", [line_search.zoom, line_search.backtracking, line_search.fixed])

@@ -37,6 +37,7 @@ def stored():
     return pickle.loads((FIXTURES / "format_1/states.pickle").read_bytes())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs", "sr1", "cholesky_bfgs"])
 def test_a_pickled_state_continues(stored, method):
     state, step = stored[method], jax.jit(jaxqn.solver(rosenbrock, method).step)
@@ -46,6 +47,7 @@ def test_a_pickled_state_continues(stored, method):
     np.testing.assert_allclose(state.x, 1, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_pickled_root_and_optax_states_continue(stored):
     state = stored["root"]
     np.testing.assert_allclose(jaxqn.root(equations, state.x, state=state).x, 1)

@@ -11,6 +11,7 @@ import numpy as np
 import orbax.checkpoint as ocp
 import pytest
 import specimens
+from problems import only
 from specimens import BOUNDS, METHODS, OPTIMIZERS, START, bowl
 
 import jaxqn
@@ -69,7 +70,7 @@ def test_every_way_gives_the_same_leaves(stored, pickled):
     jax.tree.map(np.testing.assert_array_equal, stored, pickled)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", only(METHODS, "lbfgs"))
 def test_each_method_continues(pickled, method):
     state = pickled[method]
     after = jaxqn.solver(bowl, method).step(state)
@@ -77,6 +78,7 @@ def test_each_method_continues(pickled, method):
     np.testing.assert_allclose(finish(state, method).x, 1, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_bounded_batched_and_float32_states_continue(pickled):
     end = finish(pickled["bounded"], "lbfgs", bounds=BOUNDS)
     assert end.x[0] == 0.5
@@ -85,11 +87,13 @@ def test_bounded_batched_and_float32_states_continue(pickled):
     np.testing.assert_allclose(finish(pickled["single"]).x, 1, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_finished_state_stays_as_it_is(pickled):
     state = pickled["at_the_limit"].state
     jax.tree.map(np.testing.assert_array_equal, jax.vmap(jaxqn.solver(bowl).step)(state), state)
 
 
+@pytest.mark.slow
 def test_results_give_warm_starts(pickled):
     old = pickled["root"]
     np.testing.assert_allclose(jaxqn.root(specimens.equations, old.x, state=old.state).x, 1)
@@ -99,7 +103,7 @@ def test_results_give_warm_starts(pickled):
     np.testing.assert_allclose([*new.x["w"], new.x["b"]], 1, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", OPTIMIZERS)
+@pytest.mark.parametrize("name", only(list(OPTIMIZERS), "lbfgs"))
 def test_each_transformation_continues(pickled, name):
     x, _ = specimens.train(OPTIMIZERS[name], *pickled[f"optax_{name}"], 60)
     np.testing.assert_allclose(x, 1, atol=1e-6)

@@ -13,6 +13,7 @@ import numpy as np
 import orbax.checkpoint as ocp
 import pytest
 import specimens
+from problems import only
 from specimens import METHODS, OPTIMIZERS, bowl
 
 import jaxqn
@@ -38,6 +39,7 @@ def test_it_reads_as_it_did_when_it_was_saved(pickled):
                 np.testing.assert_allclose(found[name], value, rtol=1e-12, atol=1e-15, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", ["orbax", "equinox"])
 def test_every_way_gives_the_same_leaves(pickled, library):
     like = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), specimens.shapes(2))
@@ -49,13 +51,14 @@ def test_every_way_gives_the_same_leaves(pickled, library):
     jax.tree.map(np.testing.assert_array_equal, storage.upgrade(restored), pickled)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", only(METHODS, "bfgs", "lbfgs"))
 def test_each_method_continues(pickled, method):
     state = pickled[method]
     after = jaxqn.solver(bowl, method).step(state)
     assert after.nit == 3 and after.fun < state.fun
 
 
+@pytest.mark.slow
 def test_a_fit_gives_a_warm_start(pickled):
     old = pickled["fit"]
     new = jaxqn.least_squares(specimens.residuals, old.x, state=old.state)

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 
 from jaxqn._boundary.jaxpr.capture import capture
+from jaxqn._boundary.jaxpr.reading import CACHED
 
 # A compiled solve takes hundreds of memory maps, and Linux allows a process 65,530.
 PROGRAMS = 32
@@ -31,8 +32,13 @@ class Cached:
         leaves, structure = jax.tree.flatten(args)
         return _jitted(self.function, structure).eval_shape(*leaves)
 
+    def compile(self, *args: Any) -> Any:
+        """The executable, which takes the leaves of such arguments."""
+        leaves, structure = jax.tree.flatten(args)
+        return _jitted(self.function, structure).lower(*leaves).compile()
 
-def jit_of_leaves(function: Callable[..., Any], structure: Any) -> Any:
+
+def jit_of_leaves(function: Callable[..., Any], structure: Any, prefix: str = "") -> Any:
     """`jax.jit(function)`, for the leaves of arguments with this structure.
 
     JAX frees all that it holds for it when it goes. It would keep a structure that it had seen.
@@ -41,11 +47,11 @@ def jit_of_leaves(function: Callable[..., Any], structure: Any) -> Any:
     def of_leaves(*leaves: Any) -> Any:
         return function(*jax.tree.unflatten(structure, leaves))
 
-    of_leaves.__name__ = function.__name__
+    of_leaves.__name__ = prefix + function.__name__
     return jax.jit(of_leaves)
 
 
-_jitted = functools.lru_cache(maxsize=PROGRAMS)(jit_of_leaves)
+_jitted = functools.lru_cache(maxsize=PROGRAMS)(functools.partial(jit_of_leaves, prefix=CACHED))
 
 
 def is_traced(tree: Any) -> bool:

@@ -63,7 +63,7 @@ def capture(function: Callable[..., Any], bound: Any, *inputs: Any) -> Captured:
         )
     consts = [c[...] if isinstance(c, jax.Ref) else c for c in closed.consts]
     # Inside jit, the caller's compilation is the cache, and literals are worth more to XLA.
-    jaxpr, literals = (closed.jaxpr, {}) if _is_staging() else _lift_literals(closed.jaxpr)
+    jaxpr, literals = (closed.jaxpr, {}) if is_staging() else _lift_literals(closed.jaxpr)
     jaxpr = jaxpr.replace(constvars=[], invars=[*literals, *jaxpr.constvars, *jaxpr.invars])
     operands = [*literals.values(), *consts, *leaves]
     return Captured(operands, _Program(signature(jaxpr), jax.tree.structure(shapes), jaxpr))
@@ -75,7 +75,8 @@ def programs(tree: Any) -> list[Jaxpr]:
     return [node.program.jaxpr for node in nodes if isinstance(node, Captured)]
 
 
-def _is_staging() -> bool:
+def is_staging() -> bool:
+    """Whether even constants are traced, as under `jit`."""
     return isinstance(jnp.logical_not(True), jax.core.Tracer)
 
 

@@ -11,6 +11,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_i
 
 # These primitives carry derivative rules as closures, which are new in every trace.
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
+# The name of a cached solve. It is made anew whenever what it computes changes.
+CACHED = "jaxqn_cached"
 # These can fail on finite input: by an index, or outside their domain.
 _PARTIAL = re.compile(
     r"gather|scatter.*|dynamic_(update_)?slice|div|rem|pow|r?sqrt|log(1p)?|a(sin|cos|cosh|tanh)"
@@ -68,6 +70,8 @@ def signature(jaxpr: Jaxpr) -> Hashable:
         params = eqn.params
         if eqn.primitive.name in _CUSTOM_DERIVATIVES:
             params = {"call_jaxpr": params["call_jaxpr"]}
+        elif str(params.get("name")).startswith(CACHED) and "jaxpr" in params:
+            params = {**params, "jaxpr": _Identity(params["jaxpr"])}
         atoms = tuple(map(name, [*eqn.invars, *eqn.outvars]))
         return eqn.primitive, eqn.ctx, _parameter(params), atoms
 
@@ -115,7 +119,7 @@ class _Contents:
 
 
 class _Identity:
-    """An immutable array. Keeping it alive keeps its identity from being reused."""
+    """An immutable array or program. Keeping it alive keeps its identity from being reused."""
 
     def __init__(self, value: Any) -> None:
         self.value = value

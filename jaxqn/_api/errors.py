@@ -1,0 +1,182 @@
+"""From the minimum of a likelihood to its errors, and from those to the errors of anything."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn._api.likelihood import Likelihood
+from jaxqn._api.options import as_args
+from jaxqn._boundary.jaxpr.cache import run_afresh
+from jaxqn._boundary.layout import Layout, as_start, list_as_array
+from jaxqn._boundary.names import entry_names
+from jaxqn._boundary.objective import split_aux
+from jaxqn._boundary.residual import capture_fit
+from jaxqn._inference.covariance import propagated
+
+KINDS = ("hessian", "sandwich")
+
+
+def standard_errors(
+    f: Callable[..., Any],
+    x: Any,
+    args: Any = (),
+    *,
+    bounds: Any = None,
+    fixed: Any = None,
+    has_aux: bool = False,
+    value_and_grad: bool | Literal["forward"] = False,
+) -> Any:
+    """The standard errors of the estimate `x`, at which `f(x, *args)` is least.
+
+    They are the square roots of the diagonal of the inverse Hessian, shaped like `x`. An entry that
+    can move with no rise in f, alone or with others, gets an infinite error. Where JAX has no
+    second derivative of f, the Hessian comes from differences of the gradient.
+
+    ```python
+    import jax.numpy as jnp
+    import jaxqn
+
+    counts = jnp.array([3.0, 5.0, 4.0, 4.0])
+
+    def f(rate):
+        return jnp.sum(rate - counts * jnp.log(rate))
+
+    rate = jaxqn.bfgs(f, 1.0).x
+    assert jnp.allclose(jaxqn.standard_errors(f, rate), 1, rtol=1e-3)
+    ```
+
+    Args:
+        f: The negative log-likelihood, summed over the data: a mean would inflate the errors.
+        x: Its minimum, as any pytree.
+        args: Extra arguments, as for `minimize`.
+        bounds: As for `minimize`. An entry that rests on a bound is held there, and its own error
+            is NaN: use `profile` for that.
+        fixed: As for `minimize`. The error of a fixed entry is 0.
+        has_aux: As for `minimize`.
+        value_and_grad: As for `minimize`.
+    """
+    likelihood, split = Likelihood.of(f, x, args, bounds, fixed, has_aux, value_and_grad)
+    layout = Layout.of(split)
+    found = run_afresh(lambda at: layout.unflatten(at.spread().errors()), likelihood)
+    return layout.only(split, found).tree
+
+
+def covariance(
+    f: Callable[..., Any],
+    x: Any,
+    args: Any = (),
+    *,
+    kind: str = "hessian",
+    bounds: Any = None,
+    fixed: Any = None,
+    has_aux: bool = False,
+    value_and_grad: bool | Literal["forward"] = False,
+) -> Array:
+    """The covariance of the estimate `x`, as a matrix whose rows `jaxqn.labels(x)` names.
+
+    An entry's row and column are 0 if it is fixed, NaN if it rests on a bound, and infinite if the
+    data leave it open.
+
+    ```python
+    import jax.numpy as jnp
+    import jaxqn
+
+    y = jnp.array([1.0, 2.0, 6.0])
+
+    def terms(mean):
+        return (y - mean) ** 2 / 2
+
+    assert jnp.allclose(jaxqn.covariance(lambda mean: terms(mean).sum(), 3.0), 1 / 3)
+    assert jnp.allclose(jaxqn.covariance(terms, 3.0, kind="sandwich"), y.var() / 3)
+    ```
+
+    Args:
+        f: The negative log-likelihood. For a sandwich it returns one term for each independent
+            observation, in an array or a pytree of them, and x is the minimum of their sum.
+        x: Its minimum, as any pytree.
+        args: Extra arguments, as for `minimize`.
+        kind: `"hessian"` gives H⁻¹. `"sandwich"` gives H⁻¹(Σgᵢgᵢᵀ)H⁻¹, for the gradients gᵢ of the
+            terms, which holds even if the likelihood is not that of the data.
+        bounds: As for `minimize`.
+        fixed: As for `minimize`.
+        has_aux: As for `minimize`.
+        value_and_grad: As for `minimize`, but not True for a sandwich.
+    """
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise ValueError(f"kind must be one of {KINDS}, but got {kind!r:.80}.")
+    if kind == "hessian":
+        likelihood, _ = Likelihood.of(f, x, args, bounds, fixed, has_aux, value_and_grad)
+        return run_afresh(lambda at: at.spread().matrix(), likelihood)
+    if value_and_grad is True:
+        raise ValueError("A sandwich needs the gradient of each term. Leave value_and_grad out.")
+    scores, terms, _ = capture_fit(f, as_start(x), as_args(args), has_aux, None, "f")
+    if Layout.of(terms).size == 1:
+        raise ValueError(
+            'With kind="sandwich", f must return one term for each observation, but it returned '
+            "one number. Leave out the sum."
+        )
+
+    def total(*inputs: Any) -> Array:
+        return sum(map(jnp.sum, jax.tree.leaves(split_aux(f(*inputs), has_aux)[0])))  # type: ignore[return-value]
+
+    def sandwich(both: tuple[Likelihood, Any]) -> Array:
+        at, scores = both
+        return at.spread().sandwiched(scores(at.x).grad).matrix()
+
+    likelihood, _ = Likelihood.of(total, x, args, bounds, fixed, False, value_and_grad)
+    return run_afresh(sandwich, (likelihood, scores))
+
+
+def propagate(g: Callable[[Any], Any], x: Any, covariance: Any) -> tuple[Any, Any]:
+    """`g(x)` and its standard error, to first order. Each is shaped as g returns.
+
+    ```python
+    import jax.numpy as jnp
+    import jaxqn
+
+    x, covariance = {"a": 2.0, "b": 4.0}, jnp.diag(jnp.array([0.09, 0.16]))
+    total, error = jaxqn.propagate(lambda p: p["a"] + p["b"], x, covariance)
+    assert total == 6 and jnp.allclose(error, 0.5)
+    ```
+
+    Args:
+        g: Returns any pytree of floating-point arrays, such as a model's curve for its band.
+        x: The estimate.
+        covariance: Over the flattened `x`, from `jaxqn.covariance` or `Fit.covariance`. An infinite
+            or NaN row affects only the outputs that depend on its entry.
+    """
+    split, covariance = as_start(x), list_as_array(covariance)
+    layout = Layout.of(split)
+    if np.shape(covariance) != (layout.size, layout.size):
+        raise ValueError(
+            f"covariance must be a matrix of shape {(layout.size, layout.size)}, for the entries "
+            f"of x, but its shape is {np.shape(covariance)}. For a batch, use jax.vmap."
+        )
+    linearise, blank, _ = capture_fit(g, split, (), False, None, "g")
+    rows = Layout.of(blank)
+
+    def both(given: tuple[Any, list[Any], Any]) -> list[list[Array]]:
+        point = given[0](layout.flatten(given[1]))
+        errors = propagated(point.grad, jnp.asarray(given[2], layout.dtype))
+        return [rows.unflatten(point.fun), rows.unflatten(errors)]
+
+    values, errors = run_afresh(both, (linearise, layout.unknowns(split), covariance))
+    return rows.fill(blank, values).tree, rows.fill(blank, errors).tree
+
+
+def labels(x: Any) -> list[str]:
+    """The name of each entry of the flattened `x`, and so of each row of its covariance.
+
+    ```python
+    import jax.numpy as jnp
+    import jaxqn
+
+    assert jaxqn.labels({"w": jnp.zeros(2), "b": 1.0}) == ["b", "w[0]", "w[1]"]
+    ```
+    """
+    split = as_start(x)
+    return entry_names(split, Layout.of(split))

@@ -1,0 +1,162 @@
+"""`map`: a batch of any length, in chunks, on every core and device."""
+
+import collections
+import functools
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqn._boundary.data import vet_data
+from jaxqn._boundary.jaxpr.cache import Cached, is_traced
+from jaxqn._boundary.jaxpr.capture import Captured, capture, is_staging
+from jaxqn._boundary.progress import counting
+
+# Each worker gets about this many chunks, so that all finish together.
+SHARES = 8
+# A chunk has at most this many problems, and at most about this many bytes of data.
+LONGEST, LARGEST = 1024, 2**24
+
+
+def map(
+    function: Callable[..., Any], *data: Any, chunk: int | None = None, progress: bool = False
+) -> Any:
+    """What `jax.vmap(function)(*data)` gives, as NumPy arrays, using every core and device.
+
+    It is for use outside `jit`. It compiles once for each device, and holds only a few chunks
+    there, so memory grows only by the results. Ctrl-C stops it within a chunk.
+
+    ```python
+    import numpy as np
+    import jaxqn
+
+    def solve(target):
+        return jaxqn.bfgs(lambda x: (x - target) ** 2, 0.0)
+
+    results = jaxqn.map(solve, np.linspace(1, 2, 1000))
+    assert results.success.all() and abs(results[-1].x - 2) < 1e-5
+    ```
+
+    Args:
+        function: Takes one row of each of `data`. Return only what you need: a whole result holds
+            some hundreds of bytes for each problem.
+        *data: Arrays, memory maps, or pytrees of them, whose first axes have one length.
+        chunk: The number of problems that a worker takes at a time; by default up to 1,024.
+        progress: Draw a progress bar on standard error.
+    """
+    leaves, structure = jax.tree.flatten(data)
+    if is_traced(leaves) or is_staging():
+        raise TypeError("jaxqn.map runs on the host. Under jit, vmap or grad, use jax.vmap.")
+    leaves = [_as_rows(leaf) for leaf in leaves]
+    count, devices = _common_length(leaves), jax.local_devices()
+    workers = max(_cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
+    size = _chunk_size(chunk, count, leaves, workers)
+    vet_data(jax.tree.unflatten(structure, [leaf[:size] for leaf in leaves]), "data")
+
+    def rows(start: int) -> list[Any]:
+        return [_padded(leaf[start : start + size], size) for leaf in leaves]
+
+    def batch(_: None, *chunks: Any) -> Any:
+        return jax.vmap(function)(*jax.tree.unflatten(structure, chunks))
+
+    first = rows(0)
+    program = capture(batch, None, *first)
+    shapes, outputs = jax.tree.flatten(Cached(Captured.__call__).eval_shape(program, *first))
+    results = [np.empty((count, *shape.shape[1:]), _plain(shape.dtype)) for shape in shapes]
+
+    def tasks() -> Iterator[Callable[[], int]]:
+        """Data are read, and programs compiled, in the caller's thread and under its settings."""
+        ready: dict[Any, tuple[Any, Any]] = {}
+        for index, start in enumerate(range(0, count, size)):
+            device = devices[index % len(devices)]
+            inputs = jax.device_put(rows(start), device)
+            if device not in ready:
+                placed = jax.device_put(program, device)
+                ready[device] = Cached(_leaves).compile(placed, *inputs), jax.tree.leaves(placed)
+            run, operands = ready[device]
+            yield functools.partial(_store, results, start, run, *operands, *inputs)
+
+    with counting(count, progress) as advance:
+        for done in _in_parallel(tasks(), workers):
+            advance(done)
+    return jax.tree.unflatten(outputs, results)
+
+
+def _leaves(program: Captured, *chunks: Any) -> list[Any]:
+    return jax.tree.leaves(program(*chunks))
+
+
+def _store(results: list[np.ndarray], start: int, run: Any, *inputs: Any) -> int:
+    """Solve a chunk into its place, and say how many problems that was."""
+    done = 0
+    for result, part in zip(results, run(*inputs), strict=True):
+        done = min(len(part), len(result) - start)
+        result[start : start + done] = np.asarray(part)[:done]
+    return done
+
+
+def _in_parallel(tasks: Iterator[Callable[[], int]], workers: int) -> Iterator[int]:
+    """The outcomes, with only a few tasks made ahead. An exception cancels those not begun."""
+    pool, pending = ThreadPoolExecutor(workers), collections.deque[Future[int]]()
+    try:
+        for task in tasks:
+            pending.append(pool.submit(task))
+            if len(pending) >= 2 * workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _is_key(dtype: Any) -> bool:
+    return jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+
+
+def _plain(dtype: Any) -> Any:
+    if _is_key(dtype):
+        raise TypeError("NumPy cannot hold a random key. Return jax.random.key_data(key).")
+    return dtype
+
+
+def _as_rows(leaf: Any) -> Any:
+    """Something to slice. A memory map, or a data set in a file, is not read here."""
+    if isinstance(leaf, jax.Array):
+        return leaf if _is_key(leaf.dtype) else np.asarray(leaf)
+    return leaf if hasattr(leaf, "dtype") and not hasattr(leaf, "iloc") else np.asarray(leaf)
+
+
+def _common_length(leaves: list[Any]) -> int:
+    lengths = {leaf.shape[:1] for leaf in leaves}
+    if len(lengths) != 1 or () in lengths:
+        raise ValueError(
+            "jaxqn.map needs arrays whose first axes have one length, but their shapes are "
+            f"{[leaf.shape for leaf in leaves]!s:.200}. Close over what the problems share."
+        )
+    return int(lengths.pop()[0])
+
+
+def _chunk_size(chunk: Any, count: int, leaves: list[Any], workers: int) -> int:
+    """The default is a power of two, so that batches of about one length share a program."""
+    if chunk is not None:
+        if isinstance(chunk, bool) or not isinstance(chunk, int | np.integer) or chunk < 1:
+            raise ValueError(f"chunk must be a positive integer, but got {chunk!r:.80}.")
+        return min(int(chunk), max(count, 1))
+    row = sum(8 * int(np.prod(leaf.shape[1:])) for leaf in leaves)
+    most = min(count // (SHARES * workers), LONGEST, LARGEST // max(row, 1))
+    return 1 << (max(most, 1).bit_length() - 1)
+
+
+def _padded(part: Any, size: int) -> Any:
+    """The last chunk repeats its last problem, which unlike zeros is known to make sense."""
+    part = part if isinstance(part, jax.Array) else np.asarray(part)
+    if not len(part):
+        return jax.ShapeDtypeStruct((size, *part.shape[1:]), jax.typeof(part).dtype)
+    return part if len(part) == size else part[np.minimum(np.arange(size), len(part) - 1)]

@@ -1,0 +1,51 @@
+"""Minimise under constraints: plan a step, judge x, and then measure or move."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax
+from jax import Array
+
+from jaxqn._base import control
+from jaxqn._base.arrays import largest
+from jaxqn._base.protocol import Learnt, Point
+from jaxqn._base.pytree import pytree
+from jaxqn._base.stages import Stages
+from jaxqn._constrained.check import Check
+from jaxqn._constrained.iterate import Iterate, Setup, slopes
+from jaxqn._constrained.plan import aim
+from jaxqn._constrained.search import Search
+from jaxqn._constrained.start import Start
+from jaxqn._constrained.verdict import judge
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class Sqp(Stages):
+    """A constrained problem, with the method that solves it."""
+
+    evaluate: Callable[[Array], Point]  # with the `Constraints` for its sample
+    setup: Setup
+
+    minimises: ClassVar[bool] = True
+
+    def start(self, x: Array, earlier: Learnt | None) -> Iterate:
+        return Iterate.blank(self.setup, x, earlier, jax.eval_shape(lambda: self.evaluate(x).aux))
+
+    def begin(self, it: Iterate) -> Iterate:
+        return self.run(Start(self.setup, control.varying(it, control.varying_axes(it.point.x))))
+
+    def advance(self, it: Iterate, until: Array | None) -> Iterate:
+        setup = self.setup
+        plan = self.call(aim, setup, it)
+        it, then = self.call(judge, setup, it, plan)
+        it, escapes, target = self.run(Check(setup, it, plan, then.check, then.energy))
+        jump = escapes | then.retreat
+        return self.run(Search(setup, it, plan, then.energy, then.search, jump, target))
+
+    def summary(self, it: Iterate) -> tuple[Array, Array]:
+        return it.point.fun, largest(slopes(self.setup, it.here(), it.model.multipliers))
+
+    def pin(self, point: Point) -> tuple[Array, Array | None]:
+        return self.setup.box.pin(point.x, point.grad)

@@ -1,0 +1,130 @@
+"""The stopping rule, and what to do next if it does not hold."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._base.arrays import dot, epsilon, largest, select, times
+from jaxqn._base.status import Status, first_that_holds
+from jaxqn._constrained.iterate import ROUNDINGS, Iterate, Setup, slopes
+from jaxqn._constrained.plan import Plan
+from jaxqn._constrained.start import restarted
+from jaxqn._problem.thresholds import ROUGHEST, VANISHED
+
+# The least share of f that is worth looking for.
+FINEST = 1e-15
+# A check comes at this share, since a measured model then finishes in a step or two.
+EARLY = 1e-8
+# The energy of a probe, over the gain that it must resolve.
+CLEARANCE = 1e3
+# A solve fails after this many stalls or checks with no progress between them, or this many in all.
+MAX_FAILURES, MAX_SETBACKS = 4, 100
+# The caps on the multipliers grow by this factor at each step that one of them spoils.
+TIGHTENING = 10.0
+
+
+class Gains(NamedTuple):
+    """Sizes of a gain. None depends on the guessed scale."""
+
+    target: Array  # too small to try for
+    early: Array  # worth a check
+    ceiling: Array  # the most that the errors of sound functions can fake
+    faint: Array  # ... where f is zero
+
+    @staticmethod
+    def at(setup: Setup, it: Iterate, plan: Plan, residual: Array) -> "Gains":
+        """Where f vanishes its fall is the unit, but only up to 1, as for the minimiser."""
+        eps, x, size = setup.problem.eps, jnp.abs(it.point.x), jnp.abs(it.point.fun)
+        fall = jnp.abs(it.highest - it.point.fun)
+        unit, owed = jnp.minimum(fall, 1), jnp.where(plan.capped, plan.penalty, 0)
+        terms = dot(jnp.abs(setup.problem.gradient(it.point)), x) + owed
+        rounding = ROUNDINGS * eps * dot(jnp.abs(residual), x)
+        nothing = VANISHED * jnp.where(size + fall > 0, unit, 1)
+        target = max(epsilon(x) ** 1.5, FINEST) * (size + terms) + nothing
+        target += jnp.minimum(rounding, ROUGHEST * jnp.maximum(size, unit))
+        target += float(jnp.finfo(x.dtype).tiny) ** 0.8
+        # A constant in f must not make the probes long.
+        early = max(EARLY, eps / 4) * (jnp.minimum(size, fall) + terms) + nothing / eps**0.4
+        faint = ROUGHEST**2 * unit
+        ceiling = target + plan.rounding + ROUGHEST * (size + owed) + faint
+        return Gains(target, target + early, ceiling, faint)
+
+
+class Next(NamedTuple):
+    """At most one of these follows a verdict."""
+
+    search: Array
+    check: Array
+    energy: Array  # of its probes
+    retreat: Array  # to the least violation
+
+
+def judge(setup: Setup, it: Iterate, plan: Plan) -> tuple[Iterate, Next]:
+    """x is a solution if it is feasible, and a measured model has nothing left to offer."""
+    limits, eps, old, found = setup.problem.limits, setup.problem.eps, it.progress, plan.solution
+    merit, residual = it.point.fun + plan.penalty, slopes(setup, it.here(), found.multipliers)
+    gains, feasible = Gains.at(setup, it, plan, residual), it.is_feasible(setup)
+
+    # The gain is too small to try for, or is small and was tried for in vain.
+    loose = jnp.sum(plan.loose, dtype=jnp.int32)
+    checked = (loose == 0) | ((loose <= it.probed) & (it.radius > 0))
+    measured = checked & (jnp.sqrt(2 * plan.gain) <= jnp.maximum(it.radius, 0))
+    arrived = measured & (plan.gain <= gains.target) & (plan.slack <= gains.target + plan.rounding)
+    tight = plan.slack <= gains.target + gains.faint + 2 * plan.rounding + plan.penalty
+    in_vain = measured & (old.stalled | (old.failures > 2)) & (plan.gain <= gains.ceiling) & tight
+    # A step leaves its own rounding in a constraint all of whose terms are zero.
+    residue = eps * jnp.minimum(times(jnp.abs(it.model.jacobian), it.reach), 1)
+    noisy = it.is_within(setup, ROUNDINGS * eps, eps**0.6, residue)
+    converged = arrived & limits.has_default_rule()
+    if limits.gtol is not None:
+        converged |= tight & (largest(residual) <= limits.gtol)
+
+    # Otherwise a stall gets a check or a restart, and so does a model that promises little.
+    tightens = plan.capped & (it.strictness < 1 / eps)
+    near = it.is_within(setup, eps**0.4, eps**0.4, residue) | plan.capped
+    promising = (plan.gain <= gains.early) & (plan.slack <= gains.early + plan.rounding)
+    promising &= near & ~checked & ~tightens
+    setback = old.stalled | promising
+    unchanged = jnp.abs(merit - old.merit) <= 10 * (plan.rounding + gains.early)
+    failures = jnp.where(unchanged, old.failures + 1, 0)
+    hopeless = setback & ~tightens & ((failures > MAX_FAILURES) | (old.setbacks >= MAX_SETBACKS))
+
+    worst = jnp.max(setup.violations(it.model.residual), initial=0)
+    stuck = plan.capped & ~feasible & ~tightens & (arrived | in_vain | hopeless)
+    status = first_that_holds(
+        (converged & feasible, Status.CONVERGED),
+        (in_vain & (feasible | (noisy & ~plan.capped)), Status.PRECISION_LIMIT),
+        (near & ~plan.capped & _has_run_away(it, hopeless, eps), Status.UNBOUNDED),
+        (stuck & (it.least > eps**0.5 * worst), Status.INFEASIBLE),
+        (hopeless & old.blocked, Status.NONFINITE),
+        (hopeless | stuck, Status.LINE_SEARCH_FAILED),
+    )
+    running, small = status == Status.RUNNING.value, plan.gain + plan.slack <= gains.ceiling
+    check = running & setback & near & (small | promising | (failures % 2 == 1))
+    check &= it.nfev < limits.maxfev
+    restart = running & old.stalled & ~check
+    doubt = jnp.where(old.stalled, 10 * jnp.minimum(plan.gain, gains.ceiling), 0)
+
+    no, none = jnp.bool_(False), jnp.int32(0)
+    noted = old._replace(promise=old.promise + jnp.inf, idle=none, stalled=no, merit=merit)
+    noted = noted._replace(failures=failures, setbacks=old.setbacks + 1)
+    it = it._replace(
+        status=status,
+        model=it.model._replace(
+            multipliers=found.multipliers, working=found.working(), penalties=plan.penalties
+        ),
+        strictness=jnp.where(tightens, TIGHTENING * it.strictness, it.strictness),
+        radius=jnp.where(restart | tightens, 0, it.radius),
+        progress=select(setback, noted, old),
+    )
+    search, energy = running & ~check & ~restart, CLEARANCE * (gains.early + doubt)
+    return restarted(setup, it, restart), Next(search, check, energy, stuck & (worst > it.least))
+
+
+def _has_run_away(it: Iterate, ending: Array, eps: float) -> Array:
+    """Whether x has outgrown its scale while f fell, and either can go no further."""
+    fun, size = it.point.fun, largest(it.point.x)
+    at_edge = jnp.maximum(-fun, size) > float(jnp.finfo(fun.dtype).max) ** 0.45
+    far = (fun < -jnp.abs(it.highest)) & (size * eps**0.5 > largest(it.scale))
+    return far & (ending | at_edge)

@@ -1,0 +1,62 @@
+"""A covariance as its square root, which stays in range and cannot give a negative variance."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._base.arrays import divide, epsilon, matmul, norm, outer
+
+
+class Spread(NamedTuple):
+    """The covariance LLᵀ, and the entries for which it does not hold."""
+
+    L: Array
+    lost: Array  # the data leave them open
+    unknown: Array  # on a bound, or f is not finite
+    fixed: Array
+
+    def errors(self) -> Array:
+        """The square roots of the diagonal."""
+        errors = jax.vmap(norm)(jnp.where(self.is_plain()[:, None], self.L, 1))
+        errors = jnp.where(self.unknown, jnp.nan, jnp.where(self.lost, jnp.inf, errors))
+        return jnp.where(self.fixed, 0, errors)
+
+    def matrix(self) -> Array:
+        """The covariance. A variance that underflows would pass for no error at all."""
+        C = matmul(self.L, self.L.T)
+        faint = (jnp.diagonal(C) < jnp.finfo(C.dtype).tiny) & jnp.any(self.L != 0, axis=1)
+        marks = (self.lost | faint, jnp.inf), (self.unknown, jnp.nan), (self.fixed, 0)
+        for marked, value in marks:
+            C = jnp.where(marked[:, None] | marked[None, :], value, C)
+        return C
+
+    def is_plain(self) -> Array:
+        """The entries whose row of L holds."""
+        return ~(self.lost | self.unknown | self.fixed)
+
+    def sandwiched(self, scores: Array) -> "Spread":
+        """H⁻¹(Σgᵢgᵢᵀ)H⁻¹, for the gᵢ as columns. They sum to zero, so n of them are too few."""
+        free = ~(self.unknown | self.fixed)
+        L = matmul(self.L, matmul(self.L.T, jnp.where(free[:, None], scores, 0)))
+        return self._replace(L=L, lost=self.lost | (scores.shape[1] <= jnp.sum(free, dtype="i4")))
+
+
+def propagated(slopes: Array, C: Array) -> Array:
+    """The standard errors of the outputs whose gradients are the columns of `slopes`."""
+    variances = jnp.diagonal(C)
+    plain = (variances > 0) & (variances < jnp.inf)
+    errors = jnp.sqrt(jnp.where(plain, variances, 1))
+    correlations = jnp.where(plain[:, None] & plain[None, :], C, 0) / outer(errors, errors)
+    parts = jnp.where(plain[:, None], slopes * errors[:, None], 0)
+    most = jnp.sum(jnp.abs(parts), axis=0)
+    shares = divide(parts, most[None, :])
+    # Strong correlations cancel, and their rounding must not make the error too small.
+    left = jnp.maximum(jnp.sum(shares * matmul(correlations, shares), axis=0), 0) + epsilon(C)
+
+    def reads(entries: Array) -> Array:
+        return jnp.any(entries[:, None] & (slopes != 0), axis=0)
+
+    found = jnp.where(reads(variances == jnp.inf), jnp.inf, most * jnp.sqrt(left))
+    return jnp.where(reads(~(variances >= 0)), jnp.nan, found)

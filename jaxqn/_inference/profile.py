@@ -1,0 +1,143 @@
+"""Where f, minimised over the other entries, has risen by sigmas²/2, as in MINUIT's MINOS.
+
+For a normal likelihood √(2·rise) is linear in the entry, so Newton's method on that root takes two
+or three solves. Its slope is free: by the envelope theorem, that of the profile is ∂f/∂xᵢ.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._base import control
+from jaxqn._base.arrays import diagonal_matrix, divide, matmul, outer, select
+from jaxqn._base.protocol import Point
+from jaxqn._inference.covariance import Spread
+from jaxqn._problem.region import Box
+from jaxqn._problem.thresholds import JITTER
+
+# The root is close enough for a last Newton step within this share, and useless beyond the second.
+CLOSE, USELESS = 1e-3, 0.1
+# Until the end is bracketed, each stride is at most this many times the one before.
+GROWTH = 4.0
+MAX_SOLVES = 60
+# A fall of this share of the rise, or of ½, shows that x was not the minimum.
+LOWER = 0.01
+
+# From a start, in a box, with an inverse Hessian unless it is fresh: the point and its success.
+Minimise = Callable[[Array, Box, Array, Array], tuple[Point, Array]]
+
+
+class Walk(NamedTuple):
+    """The search for one end. Distances are from the estimate."""
+
+    trial: Array
+    inside: Array  # the furthest at which f has not risen enough
+    outside: Array  # the nearest at which it has
+    base: Array  # the point last solved for
+    drift: Array  # how the entries move with the distance there
+    lowest: Array  # rise so far
+    solves: Array
+    over: Array
+    found: Array  # `trial` is the end
+    sound: Array  # ... and the solve there succeeded
+
+
+class Profiler(NamedTuple):
+    """A likelihood at its minimum."""
+
+    minimise: Minimise
+    point: Point
+    spread: Spread
+    box: Box
+    sigmas: Array
+    eps: float
+
+    def intervals(self) -> tuple[Array, Array, Array]:
+        """The lower ends, the upper ends, and where both were found."""
+        x, n = self.point.x, self.point.x.size
+        # One more walk holds no entry, and only looks for a lower minimum.
+        walks = lax.map(self._walk, jnp.arange(2 * n + 1, dtype=jnp.int32))
+        trials, found, sound, lowest = walks
+        distances = jnp.where(found, trials, jnp.inf)
+        below, above = distances[0:-1:2], distances[1::2]
+        lower = jnp.where(below >= x - self.box.lower, self.box.lower, x - below)
+        upper = jnp.where(above >= self.box.upper - x, self.box.upper, x + above)
+        rise, usable = self.sigmas**2 / 2, jnp.isfinite(self.point.fun) & self.box.is_valid()
+        usable &= (self.sigmas > 0) & jnp.all(self.box.clip(x) == x)
+        least = jnp.min(lowest) >= -(LOWER * jnp.minimum(rise, 0.5) + self._noise())
+        success = sound[0:-1:2] & sound[1::2] & least & usable & (self._noise() < USELESS * rise)
+        return jnp.where(usable, lower, jnp.nan), jnp.where(usable, upper, jnp.nan), success
+
+    def _noise(self) -> Array:
+        return JITTER * self.eps * jnp.abs(self.point.fun)
+
+    def _walk(self, index: Array) -> tuple[Array, ...]:
+        x, sigmas, box, plain = self.point.x, self.sigmas, self.box, self.spread.is_plain()
+        entry, side = jnp.arange(x.size) == index // 2, (2 * (index % 2) - 1).astype(x.dtype)
+
+        def own(v: Array) -> Array:
+            return jnp.sum(jnp.where(entry, v, 0))
+
+        # The Hessian foretells the end, how the others follow, and their curvature on the way.
+        L = jnp.where(plain[:, None], self.spread.L, 0)
+        C = matmul(L, L.T)
+        column = jnp.sum(jnp.where(entry[None, :], C, 0), axis=1)
+        variance, room = own(column), own(jnp.where(side > 0, box.upper - x, x - box.lower))
+        H = C - outer(column, divide(column, variance))
+        H += diagonal_matrix(jnp.where(entry, variance, self.eps * jnp.diagonal(C)))
+        fresh = jnp.any(~plain & ~self.spread.fixed & ~entry)
+        size = jnp.where(own(x) != 0, jnp.abs(own(x)), 1)
+        guess = jnp.minimum(size, sigmas**2 / 2 / jnp.abs(own(self.point.grad)))
+        first = jnp.where(
+            variance > 0, sigmas * jnp.sqrt(variance), jnp.where(guess > 0, guess, size)
+        )
+        endless = jnp.maximum(first, size) / self.eps**0.5
+
+        def turn(walk: Walk) -> Walk:
+            t, there = walk.trial, box.clip(x + side * walk.trial)
+            held = Box(jnp.where(entry, there, box.lower), jnp.where(entry, there, box.upper))
+            stride = t - side * own(walk.base - x)
+            point, solved = self.minimise(walk.base + stride * walk.drift, held, H, fresh)
+            rise = point.fun - self.point.fun
+            root, finite = jnp.sqrt(2 * jnp.maximum(rise, 0)), jnp.isfinite(rise)
+            newton = t + (sigmas - root) * root / (side * own(point.grad))
+            inside = jnp.where(finite & (root < sigmas), t, walk.inside)
+            outside = jnp.where(finite & (root >= sigmas), t, walk.outside)
+
+            between = (newton >= inside) & (newton <= outside) & (root > 0)
+            close = jnp.abs(root - sigmas) <= CLOSE * sigmas + self._noise() / sigmas
+            pinched = outside - inside <= CLOSE**2 * inside + JITTER * self.eps * jnp.abs(own(x))
+            cut, never = inside >= room, (inside > endless) & (outside == jnp.inf)
+            halfway = jnp.where(inside > 0, jnp.sqrt(inside) * jnp.sqrt(outside), outside / GROWTH)
+            onward = jnp.where(between & (newton != t), newton, halfway)
+            onward = jnp.where(outside < jnp.inf, onward, jnp.minimum(onward, t + GROWTH * stride))
+            # A start outside the domain says nothing of the profile, so it is no bracket.
+            onward = jnp.where(finite, onward, t - stride + stride / GROWTH)
+            end = jnp.where(cut | never, jnp.inf, jnp.where(between & ~pinched, newton, t))
+            found = finite & (close | pinched | cut | never)
+            moved = finite & (stride != 0)
+            base, drift = select(moved, (point.x, divide(point.x - walk.base, stride)), walk[3:5])
+            return Walk(
+                trial=jnp.where(found, end, jnp.minimum(onward, room)),
+                inside=inside,
+                outside=outside,
+                base=base,
+                drift=drift,
+                lowest=jnp.fmin(walk.lowest, rise),
+                solves=walk.solves + 1,
+                over=found | (walk.solves >= MAX_SOLVES) | ~jnp.any(entry),
+                found=found,
+                # A solve that failed can only have stopped too high, and so cannot fake these two.
+                sound=found & (solved | cut | never),
+            )
+
+        zero, done = jnp.zeros_like(first), jnp.any(entry) & ~(room > 0)
+        start = Walk(
+            trial=jnp.minimum(first, room), inside=zero, outside=zero + jnp.inf, base=x,
+            drift=side * divide(column, variance), lowest=zero, solves=jnp.int32(0),
+            over=done | ~jnp.isfinite(self.point.fun + sigmas), found=done, sound=done,
+        )  # fmt: skip
+        end = control.while_loop(lambda walk: ~walk.over, turn, start, like=x)
+        return end.trial, end.found, end.sound, end.lowest

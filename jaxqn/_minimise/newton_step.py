@@ -1,0 +1,122 @@
+"""Measure the Newton step and its gain, by conjugate gradients on differences of the gradient.
+
+They find the valleys that no single entry shows, and the ways down from a saddle. The model is the
+preconditioner, and learns from their pairs, which are clear of noise and improve `hess_inv`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._base.arrays import divide, dot, filled_like, largest, once, uneven
+from jaxqn._base.protocol import Curvature
+from jaxqn._minimise.diagonal import Diagonal
+from jaxqn._minimise.iterate import FINEST
+from jaxqn._minimise.stall import ALIKE, CLEARANCE, Probe, Stall
+from jaxqn._models.base import Secant
+
+OPEN, SOLVED, CONCAVE, NEEDLESS = range(4)
+
+
+class NewtonStep(NamedTuple):
+    """The lowest point of the quadratic model of f in the span of the probes."""
+
+    step: Array  # to that point, or down a concave direction
+    residual: Array  # the gradient there
+    curvature: Curvature
+    s: Array  # the last pair
+    y: Array  # ... divided by its yᵀs
+    stretch: Array  # the factor on the next probe's length
+    outcome: Array
+
+    @staticmethod
+    def begin(stall: Stall, diagonal: Diagonal) -> "NewtonStep":
+        """If single entries can gain far more than the model knew of, it restarts from them."""
+        model, it, site, b = stall.setup.model, stall.it, stall.site, diagonal.b
+        gain, promise = diagonal.gain(site.grad), -stall.line.slope / 2
+        least = jnp.where(stall.failures > 0, stall.ceiling, site.eps * jnp.abs(site.fun))
+        frozen = (gain > 2 * ALIKE * promise) & (gain > least + diagonal.rounding(site))
+        useless = frozen | it.fresh | ~(promise >= 0) | model.is_stale(it.nit)
+        restart = jnp.where(diagonal.settled, useless, stall.has_budget())
+        inverse = once(diagonal.inverse(site))
+        curvature = model.restart(it.curvature, inverse, restart)
+
+        # An entry whose gradient is exactly zero may sit on a ridge, so it gets a push. So do all,
+        # if the start was not uneven. Once a step has failed, the gradient is taken as it is.
+        alike = (site.grad == 0) | (model.self_starting or not stall.setup.resizes)
+        pushed = site.free & alike & ~diagonal.flat & (stall.failures == 0)
+        push = 30 * uneven(b) * b * jnp.sqrt(_enough(stall, diagonal) / b)
+        r = site.grad + jnp.where(pushed, push, 0)
+        solved = largest(r * (r / b)) <= _enough(stall, diagonal)
+        outcome = jnp.where(solved, SOLVED, jnp.int32(OPEN))
+        outcome = jnp.where((frozen & ~it.fresh) | ~diagonal.settled, NEEDLESS, outcome)
+        step, zeros = jnp.where(diagonal.settled, 0, -r * inverse), filled_like(b, 0)
+        return NewtonStep(step, r, curvature, zeros, zeros, jnp.ones_like(gain), outcome)
+
+    def is_over(self, stall: Stall, diagonal: Diagonal) -> Array:
+        return self.outcome != OPEN
+
+    def ask(self, stall: Stall, diagonal: Diagonal) -> Array:
+        r, b = self.residual, diagonal.b
+        d = once(jnp.where(stall.site.free, stall.setup.model.direction(self.curvature, r), 0))
+        # The diagonal stands in if the model promises much less than one entry, or absurdly more.
+        promise, single = -dot(r, d), largest(r * (r / b))
+        sane = (ALIKE * promise > single) & (stall.site.eps**2 * promise < single)
+        d = jnp.where(sane, d, -r / b)
+        d -= dot(self.y, d) * self.s
+        expected = jnp.maximum(jnp.abs(dot(r, d)), dot(d, b * d) / CLEARANCE)
+        return d * (self.stretch * jnp.sqrt(divide(_energy(stall, diagonal), expected)))
+
+    def tell(self, probe: Probe, stall: Stall, diagonal: Diagonal) -> "NewtonStep":
+        setup, site, (s, y, drop), ys = stall.setup, stall.site, probe, probe.ys
+        slope, uphill = dot(self.residual, s), dot(site.grad, s)
+        ratio = jnp.where(ys < jnp.inf, jnp.abs(ys) / _energy(stall, diagonal), CLEARANCE)
+        # A probe of any length will do if the trapezoid rule shows that the curvature held over it.
+        quadratic = (jnp.abs(drop + uphill + ys / 2) < ys / 10) & (ys < jnp.inf)
+        fits = ((ratio >= 1 / ALIKE) & (ratio <= ALIKE)) | quadratic
+        usable, concave = fits & (ys > 0), fits & (ys < 0)
+
+        rho = divide(1, ys)
+        alpha = jnp.where(usable, -rho * slope, 0)
+        r = jnp.where(usable, self.residual + alpha * y, self.residual)
+        solved = usable & (largest(r * (r / diagonal.b)) / 2 <= _enough(stall, diagonal))
+        curvature = self.curvature
+        if not setup.model.exact:
+            pair = Secant(s, y, ys, ys, usable, first=jnp.bool_(False))
+            # A matrix has its size by now, but L-BFGS takes that of H₀ from every pair.
+            resize = setup.resizes and not setup.model.dense
+            curvature = setup.model.update(curvature, pair, site.x, resize)
+        # A cube root corrects the length, whether the energy is quadratic in it or quartic.
+        stretch = self.stretch * jnp.maximum(ratio, 1 / CLEARANCE) ** (-1 / 3)
+        return NewtonStep(
+            step=jnp.where(concave, s, jnp.where(usable, self.step + alpha * s, self.step)),
+            residual=r,
+            curvature=curvature,
+            s=jnp.where(usable, s, self.s),
+            y=jnp.where(usable, rho * y, self.y),
+            stretch=jnp.where(fits, 1, stretch),
+            outcome=jnp.where(concave, CONCAVE, jnp.where(solved, SOLVED, jnp.int32(OPEN))),
+        )
+
+    def finished(self, stall: Stall, diagonal: Diagonal) -> tuple[Array, Array, Array]:
+        """The step, its gain, and whether the probes found them. If not, the diagonal does."""
+        slope, concave = dot(stall.site.grad, self.step), self.outcome == CONCAVE
+        gain = jnp.abs(slope) / 2 + diagonal.gain(self.residual)
+        gain = jnp.where(diagonal.settled & (gain < jnp.inf), gain, jnp.inf)
+        # The way down from a saddle must be long enough to show in the value.
+        wanted = jnp.where(concave, stall.ceiling, 0)
+        length = jnp.sqrt(jnp.maximum(1, wanted / _energy(stall, diagonal)))
+        step, probed = jnp.where(slope > 0, -length, length) * self.step, concave | (slope != 0)
+        return jnp.where(probed, step, -self.residual / diagonal.b), gain, probed
+
+
+def _enough(stall: Stall, diagonal: Diagonal) -> Array:
+    """The gain that each entry may have left."""
+    site = stall.site
+    least = jnp.maximum(stall.target / ALIKE, FINEST * jnp.abs(site.fun))
+    return least + stall.it.noise / CLEARANCE**2 + site.eps * diagonal.gain(site.grad)
+
+
+def _energy(stall: Stall, diagonal: Diagonal) -> Array:
+    return stall.site.energy + CLEARANCE * diagonal.rounding(stall.site)

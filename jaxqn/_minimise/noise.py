@@ -1,0 +1,63 @@
+"""Measure the noise in f, where a search could not see the decrease that the slopes promise.
+
+A cancellation, a factorisation or an ODE solver makes far more noise than one rounding of f, even
+more than f itself. So go along the step, ten times as far each time, and see what the trapezoid
+rule misses. For a wrong gradient that grows with the distance. For noise it levels off, and the
+values then confirm the slopes.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._base.arrays import dot
+from jaxqn._minimise.stall import ALIKE, CLEARANCE, Probe, Stall
+from jaxqn._problem.thresholds import ROUGHEST
+
+
+class Noise(NamedTuple):
+    """The noise, and the last probe."""
+
+    level: Array  # a bound on it; zero until it is found
+    distance: Array  # in steps
+    drop: Array  # of f, from x
+    rise: Array  # of the slope along the step, from x
+    miss: Array  # between that probe and the one before
+    cubic: Array  # how often in a row that has grown as the cube of the distance
+
+    @staticmethod
+    def begin(stall: Stall) -> "Noise":
+        zero = jnp.zeros_like(stall.it.noise)
+        return Noise(stall.it.noise, zero, zero, zero, zero, jnp.int32(0))
+
+    def is_over(self, stall: Stall) -> Array:
+        """Noise can make the miss jump once. If it does so twice, the curvature is changing."""
+        size, eps, promise = jnp.abs(stall.site.fun), stall.site.eps, -stall.line.slope / 2
+        needless = (stall.line.trials == 0) | (promise <= self.level + eps * size)
+        near = (self.cubic < 2) & (eps**2 * jnp.abs(self.drop) < size + promise)
+        return needless | ~near
+
+    def ask(self, stall: Stall) -> Array:
+        return self._farther(stall) * stall.it.direction
+
+    def tell(self, probe: Probe, stall: Stall) -> "Noise":
+        site, width = stall.site, self._farther(stall) - self.distance
+        rise = dot(probe.y, stall.it.direction)
+        energy = width * (rise - self.rise)
+        predicted = width * (stall.line.slope + (rise + self.rise) / 2)
+        miss = jnp.abs(self.drop - probe.drop - predicted)
+        levelled = (miss <= 3 * self.miss) & (ALIKE * miss <= energy)
+        levelled &= miss > ALIKE * site.eps * jnp.abs(site.fun - probe.drop)
+        # Far out, a bounded term of f levels off too, so a large miss does not count.
+        size = jnp.maximum(jnp.maximum(jnp.abs(site.fun), stall.it.first_value - site.fun), 1)
+        levelled &= miss <= 10 * ROUGHEST * size
+        # A wall or a kink is crossed only once, so the smaller of two misses counts.
+        level = jnp.maximum(self.level, jnp.where(levelled, 10 * jnp.minimum(miss, self.miss), 0))
+        cubic = jnp.where((self.miss > 0) & (miss > 3 * ALIKE * self.miss), self.cubic + 1, 0)
+        return Noise(level, self._farther(stall), probe.drop, rise, miss, cubic)
+
+    def _farther(self, stall: Stall) -> Array:
+        """The direction may be far too long, so the first probe keeps near the last trial."""
+        first = jnp.minimum(1, CLEARANCE * stall.line.alpha)
+        return jnp.where(self.distance > 0, 10 * self.distance, first)

@@ -1,0 +1,153 @@
+"""Where a descent has stalled: the point to probe around, and the loop that makes probes.
+
+The *gain* is how much lower f can still go, which MINUIT calls the estimated distance to the
+minimum. A *probe* is an evaluation near x, which itself stays put. Its length is given by its
+*energy*, yᵀs, which has the units of f and none of x, and keeps it clear of noise.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._base.arrays import dot, once
+from jaxqn._base.blocks import isfinite, where
+from jaxqn._base.protocol import Point
+from jaxqn._base.pytree import STATIC, pytree
+from jaxqn._minimise.iterate import Iterate, Setup
+from jaxqn._problem.thresholds import JITTER, ROUGHEST
+from jaxqn._search.line import Line
+
+# The energy of a probe, over the gain that it must resolve.
+CLEARANCE = 1e4
+# Two energies or gains within this factor are alike.
+ALIKE = 100.0
+# Each failure makes probes this many times more energetic.
+GROWTH = 20.0
+# The most probes of each kind at one point.
+MAX_PROBES = 20
+
+
+def resolvable(gain: Array) -> Array:
+    """The gain, or the least whose probes do not underflow."""
+    return jnp.maximum(gain, float(jnp.finfo(gain.dtype).tiny) ** 0.8)
+
+
+class Probe(NamedTuple):
+    """An evaluation at x + s. Its y is zero in the entries that are not free."""
+
+    s: Array
+    y: Array
+    drop: Array  # of f; -inf if f is not finite there
+
+    @property
+    def ys(self) -> Array:
+        """The energy; inf if anything is not finite."""
+        ys = dot(self.y, self.s)
+        return where(isfinite(ys) & isfinite(self.drop), ys, jnp.inf)
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class Site:
+    """The point around which to probe. `jaxqn.optax` makes one too."""
+
+    x: Array
+    fun: Array
+    grad: Array  # zero in the entries that are not free
+    free: Array | bool
+    reach: Array
+    energy: Array
+    eps: float = dataclasses.field(metadata=STATIC)
+
+    def probe(self, point: Point) -> Probe:
+        drop = where(isfinite(point.fun), self.fun - point.fun, -jnp.inf)
+        return Probe(point.x - self.x, where(self.free, point.grad - self.grad, 0), drop)
+
+
+class Stall(NamedTuple):
+    """What a check starts from."""
+
+    setup: Setup
+    it: Iterate
+    line: Line  # a search that failed or, with no trials, one that was not worth making
+    due: Array  # in lockstep, the problems that have not stalled come here too
+    site: Site
+    target: Array
+    ceiling: Array  # the most gain that the errors of a sound gradient can fake
+    failures: Array  # of the checks' steps, in a row
+
+    @staticmethod
+    def at(setup: Setup, it: Iterate, line: Line, due: Array) -> "Stall":
+        problem, last, (x, fun, *_) = setup.problem, it.attempt, it.point
+        eps, grad, decrease = problem.eps, problem.gradient(it.point), last.fun - fun
+        # Noise that was measured far above says nothing here.
+        it = it._replace(noise=jnp.where(decrease <= ALIKE * it.noise, it.noise, 0))
+        ceiling = jnp.maximum(max(ROUGHEST, eps) * jnp.abs(fun), ROUGHEST**2 * it.unit())
+        token = jnp.maximum(jnp.minimum(last.gain / ALIKE, ceiling), JITTER * eps * jnp.abs(fun))
+        failed = decrease <= token + it.noise
+        failures = jnp.where(failed, last.failures + 1, 0)
+        # Each failure asks for longer probes, and so does a gain that noise may have withheld.
+        withheld = jnp.where(failed, jnp.minimum(last.gain, ceiling), 0)
+        target = resolvable(it.target())
+        energy = CLEARANCE * target * GROWTH ** failures.astype(x.dtype) + ALIKE * withheld
+        free = problem.region.free(x, grad)
+        site = Site(x, fun, where(free, grad, 0), free, it.reach(), energy, eps)
+        return Stall(setup, it, line, due, site, target, ceiling, failures)
+
+    def knew_noise(self) -> Array:
+        """Whether the last search allowed for all the noise. If not, slopes can still do better."""
+        return self.it.noise <= self.line.noise
+
+    def has_budget(self) -> Array:
+        """Whether `maxfev` has let the measurements so far run to their end."""
+        return self.it.nfev < self.setup.problem.limits.maxfev
+
+    def with_noise(self, noise: Array) -> "Stall":
+        site = dataclasses.replace(self.site, energy=self.site.energy + noise)
+        return self._replace(it=self.it._replace(noise=noise), site=site)
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class Probing:
+    """A loop that makes one `kind` of measurement, if it is `wanted`, within the budget.
+
+    A measurement has `begin`, `is_over`, `ask` for the next move, and `tell` for its probe. Each
+    also takes the stall, and what is `known`.
+    """
+
+    kind: Any = dataclasses.field(metadata=STATIC)
+    stall: Stall
+    known: tuple[Any, ...] = ()
+    wanted: Array | bool = True
+
+    def first(self) -> tuple[Any, Array]:
+        return self.kind.begin(self.stall, *self.known), self.stall.it.nfev
+
+    def going(self, state: tuple[Any, Array]) -> Array:
+        (measured, nfev), stall = state, self.stall
+        last = jnp.minimum(stall.it.nfev + MAX_PROBES, stall.setup.problem.limits.maxfev)
+        return stall.due & self.wanted & ~measured.is_over(stall, *self.known) & (nfev < last)
+
+    def ask(self, state: tuple[Any, Array]) -> Array:
+        move = state[0].ask(self._in_turn(state), *self.known)
+        return self.stall.setup.problem.near(self.stall.site.x, move, self.stall.site.grad)
+
+    def tell(self, state: tuple[Any, Array], point: Point) -> tuple[Any, Array]:
+        probe = self.stall.site.probe(point)
+        return state[0].tell(probe, self._in_turn(state), *self.known), state[1] + 1
+
+    def result(self, state: tuple[Any, Array]) -> tuple[Any, Stall]:
+        return state[0], self.stall._replace(it=self.stall.it._replace(nfev=state[1]))
+
+    def _in_turn(self, state: tuple[Any, Array]) -> Stall:
+        """The stall, tied to the turn. XLA would hoist each formula of it to its own kernel."""
+        if self.known:  # these loops share such formulas with the verdict
+            return self.stall
+        site = dataclasses.replace(self.stall.site, free=None)  # type: ignore[arg-type]
+        site, line, _ = once((site, self.stall.line, state[1]))
+        return self.stall._replace(
+            site=dataclasses.replace(site, free=self.stall.site.free), line=line
+        )

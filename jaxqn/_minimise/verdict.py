@@ -1,0 +1,134 @@
+"""The stopping rule: what the measurements at a stall prove."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._base.arrays import largest
+from jaxqn._base.status import Status, first_that_holds
+from jaxqn._minimise.diagonal import Diagonal
+from jaxqn._minimise.iterate import Attempt, Iterate
+from jaxqn._minimise.newton_step import CONCAVE, OPEN, SOLVED, NewtonStep
+from jaxqn._minimise.plateau import Plateau
+from jaxqn._minimise.stall import ALIKE, GROWTH, MAX_PROBES, Stall
+from jaxqn._problem.thresholds import ROUGHEST, VANISHED
+
+# A solve fails after more than this many checks in a row whose gain could not be had.
+MAX_FAILURES = 3
+# A solve that checks keep rescuing is so ill-conditioned that one more can miss a valley. For each
+# this many rescues, one more step must fail before it may claim success.
+RESCUES = 4
+
+
+class Evidence(NamedTuple):
+    """What the Newton step shows."""
+
+    step: Array
+    gain: Array
+    arrived: Array  # x is a minimiser, unless it is on a plateau
+    converged: Array  # ... and the default rule holds
+    level: Array  # it has arrived, or the diagonal would not settle, as at the edge of a plateau
+
+
+def weigh(stall: Stall, diagonal: Diagonal, newton: NewtonStep) -> Evidence:
+    """x has arrived if the gain is too small to try for, or is small and was tried for in vain."""
+    it, site, failures, last = stall.it, stall.site, stall.failures, stall.it.attempt
+    (step, gain, probed), concave = newton.finished(stall, diagonal), newton.outcome == CONCAVE
+    # With no slope at all, the probes only look for a way down.
+    still = (diagonal.gain(site.grad) == 0) & (newton.outcome == OPEN) & stall.has_budget()
+    solved, gain = (newton.outcome == SOLVED) | still, jnp.where(still, 0, gain)
+    size, unit, rounding = jnp.abs(site.fun), it.unit(), diagonal.rounding(site)
+
+    # In a valley, the errors of f and x would also excuse the gain that lies along it.
+    valley, errors = last.rescues > 1, rounding + it.noise
+    errors = jnp.where(valley, jnp.minimum(errors, ROUGHEST), errors)
+
+    # Too small to try for: no value of f could show it.
+    unseen = site.eps * size + jnp.minimum(errors, 3 * ROUGHEST * jnp.maximum(size, unit))
+    negligible = solved & (gain <= stall.target + unseen)
+
+    # In vain: measured twice alike, since the gain at a kink grows with the probe. If unsolved it
+    # is a lower bound, and takes more failures, the more so if the probes should have sufficed.
+    doubts = last.rescues if step.size <= MAX_PROBES else jnp.int32(1)
+    doubts = jnp.where(concave, doubts + 1, doubts)
+    smaller = jnp.maximum(jnp.minimum(gain, last.gain), site.eps * size)
+    repeated = jnp.maximum(gain, last.gain) <= GROWTH / 3 * smaller
+    in_vain = repeated & ((solved & (failures > 0)) | (probed & (failures > doubts)))
+    excused = in_vain & (gain <= stall.ceiling + errors)
+
+    # An f that is all but zero has no valley left to hide a gain in.
+    zero = ~concave & (jnp.maximum(size, gain) <= jnp.minimum(rounding, ROUGHEST * unit))
+    nothing = jnp.maximum(jnp.minimum(ALIKE * rounding, ROUGHEST * unit), site.eps**3 * unit)
+    vanished = zero | ((failures > 1) & (size <= nothing))
+    # A singular minimum becomes too narrow a valley just short of where f counts as zero.
+    vanished |= valley & (size <= ALIKE * VANISHED * unit)
+
+    demanded = jnp.minimum(last.rescues // RESCUES, MAX_FAILURES + 1)
+    credible = stall.knew_noise() & (failures >= demanded)
+    # A valley that is narrower than the last digits of x proves nothing. Far along it, not even an
+    # f of zero does, which may be a cancellation.
+    resolved = ~valley | (rounding <= ROUGHEST * jnp.maximum(size, unit))
+    arrived = (vanished & (resolved | ~_is_far(stall))) | (
+        (negligible | excused) & credible & resolved
+    )
+    converged = zero | (solved & (gain <= stall.target))
+    return Evidence(step, gain, arrived, converged, arrived | ~diagonal.settled)
+
+
+def judge(
+    stall: Stall,
+    diagonal: Diagonal,
+    newton: NewtonStep,
+    evidence: Evidence,
+    plateau: Plateau,
+) -> Iterate:
+    """The iterate with its status, and with the step to try if it runs on."""
+    it, site, problem, last = stall.it, stall.site, stall.setup.problem, stall.it.attempt
+    escapes = plateau.drop > 0
+    arrived = evidence.arrived & plateau.is_over(stall, diagonal) & ~escapes
+    hopeless = (stall.failures > MAX_FAILURES) & stall.knew_noise() & ~arrived
+    status = first_that_holds(
+        (_has_run_away(stall, arrived | hopeless), Status.UNBOUNDED),
+        (arrived & evidence.converged & problem.limits.has_default_rule(), Status.CONVERGED),
+        (arrived, Status.PRECISION_LIMIT),
+        (hopeless & stall.line.blocked, Status.NONFINITE),
+        (hopeless, Status.LINE_SEARCH_FAILED),
+    )
+    step = jnp.where(escapes, plateau.ask(stall, diagonal), evidence.step)
+    gain = jnp.where(escapes, plateau.drop, evidence.gain)
+    rescued = (stall.failures == 0) & ~stall.setup.model.is_stale(it.nit)
+    rescues = last.rescues + rescued.astype(jnp.int32)
+    return it._replace(
+        status=problem.limits.status(status, it.nit, it.nfev),
+        curvature=newton.curvature,
+        fresh=jnp.bool_(False),
+        direction=problem.around(it.point).feasible(site.x, step),
+        alpha=jnp.ones_like(it.alpha),
+        product=stall.setup.product(newton.curvature, site.grad),
+        promise=jnp.full_like(it.promise, jnp.inf),
+        idle=jnp.int32(0),
+        stalled=jnp.bool_(False),
+        attempt=Attempt(
+            jnp.where(stall.failures > 0, last.fun, site.fun), gain, stall.failures, rescues
+        ),
+    )
+
+
+def _has_run_away(stall: Stall, ending: Array) -> Array:
+    """Whether f falls for ever.
+
+    Either f or x has reached the edge of the dtype's range, or x has outgrown a narrow valley that
+    still slopes down. Unless the solve is `ending` anyway, both must have outgrown their start.
+    """
+    it, site, first = stall.it, stall.site, jnp.abs(stall.it.first_value)
+    fun, size, edge = site.fun, largest(site.x), float(jnp.finfo(site.x.dtype).max) ** 0.9
+    sloping = stall.line.rounding > site.eps * -fun / 2
+    outgrown = (size * site.eps > largest(it.scale)) & (site.eps * fun < -first)
+    sliding = sloping & ((ending & _is_far(stall)) | outgrown)
+    return (fun < -first) & ((fun < -edge) | (size > edge) | sliding)
+
+
+def _is_far(stall: Stall) -> Array:
+    """Whether x has outgrown its scale by half of its digits."""
+    return largest(stall.site.x) * stall.site.eps**0.5 > largest(stall.it.scale)
