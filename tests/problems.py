@@ -44,9 +44,10 @@ def assert_consistent(result, f, x0, *args):
 
 
 def primitives(jaxpr):
-    """The name of every operation in a jaxpr, at any depth."""
+    """The name of every operation in a jaxpr, at any depth, but for choices of a platform."""
     for eqn in jaxpr.eqns:
-        yield eqn.primitive.name
+        if not eqn.params.get("branches_platforms"):  # lowering settles these
+            yield eqn.primitive.name
         for inner in jax.extend.core.jaxprs_in_params(eqn.params):
             yield from primitives(inner)
 

@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -22,8 +23,20 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def matmul(a: Array, b: Array) -> Array:
-    """A matrix product at full precision; accelerators round the factors by default."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    """A matrix product at full precision."""
+    return _unrounded(jnp.matmul, a, b)
+
+
+def _unrounded(product: Callable[..., Array], a: Array, b: Array, **options: Any) -> Array:
+    """Accelerators round a product's factors unless told not to.
+
+    A CPU never does, and if told so it adds the terms in order, which is up to ten times slower.
+    """
+    plain, highest = (
+        functools.partial(product, precision=precision, **options)
+        for precision in (lax.Precision.DEFAULT, lax.Precision.HIGHEST)
+    )
+    return lax.platform_dependent(a, b, cpu=plain, default=highest)
 
 
 def times(matrix: Array, v: Array) -> Array:
@@ -116,7 +129,7 @@ def row_products(rows: Array, v: Array) -> Array:
         sharding = jax.typeof(v).sharding
         replicated = sharding.update(spec=jax.P()) if any(sharding.spec) else None
         product: Any = jnp.matmul if v.ndim == 1 else functools.partial(jnp.tensordot, axes=v.ndim)
-        return product(rows, v, precision=lax.Precision.HIGHEST, out_sharding=replicated)
+        return _unrounded(product, rows, v, out_sharding=replicated)
 
     return functools.reduce(operator.add, map(within, parts(rows), parts(v)))
 
@@ -124,8 +137,7 @@ def row_products(rows: Array, v: Array) -> Array:
 def row_sum(weights: Array, rows: Array) -> Array:
     """The sum of the rows, each times its weight."""
     if isinstance(rows, Blocks):
-        product = functools.partial(jnp.tensordot, axes=1, precision=lax.Precision.HIGHEST)
-        return blockwise(product)(weights, rows)
+        return blockwise(functools.partial(_unrounded, jnp.tensordot, axes=1))(weights, rows)
     return matmul(weights, rows)
 
 

@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Primitive
 from jax.interpreters import mlir
 
+from jaxqn._base import control
 from jaxqn._boundary.jaxpr import fusion
 
 Function = Callable[..., Any]
@@ -137,14 +138,33 @@ def _in_turn(solve_one: Function, own: list[Array], shared: list[Array]) -> Any:
     return lax.map(lambda one: solve_one(one, shared), own)
 
 
+def _in_turn_as_kernels(
+    solve_one: Function, own: list[Array], shared: list[Array], blank: list[Array]
+) -> Any:
+    """XLA fuses a small loop into one kernel, but not always that over the rows of a large batch.
+
+    So each solve, with its start, is a loop of one turn, whose count XLA cannot foresee.
+    """
+    axes = control.varying_axes((own, shared))
+
+    def solve_row(row: tuple[list[Array], Array]) -> Any:
+        now = control.varying(row[1] >= 0, axes)
+        return control.when(now, lambda _: solve_one(row[0], shared), blank)
+
+    return lax.map(solve_row, (own, jnp.arange(len(own[0]), dtype=jnp.int32)))
+
+
 def _on_cpu(solve_one: Function, own: list[Array], shared: list[Array]) -> Any:
     size = own[0].shape[0]
     if jax.export.is_symbolic_dim(size) or size < LARGE_BATCH:
         return _in_turn(solve_one, own, shared)
     program = jax.make_jaxpr(solve_one)([leaf[0] for leaf in own], shared)
     survey = fusion.Survey.of(program.jaxpr)
-    if survey.fusible or program.effects or not survey.small:
+    if program.effects or not survey.small:
         return _in_turn(solve_one, own, shared)
+    if survey.fusible:
+        blank = [jnp.zeros(out.shape, out.dtype) for out in program.out_avals]
+        return _in_turn_as_kernels(solve_one, own, shared, blank)
 
     # Unfused, a small problem is all overhead, which a chunk in lockstep shares.
     chunks = math.ceil(size / CHUNK)

@@ -12,10 +12,10 @@ from jaxqn._problem.thresholds import ROUGHEST
 DWARFS = 100.0
 
 
-def is_degenerate(it: FitIterate, eps: float) -> Array:
+def is_degenerate(it: FitIterate) -> Array:
     """Whether x is in a valley that leads to infinity, as when a·e⁻ᵇᵗ + c imitates a line."""
     dependent = jnp.any((jnp.diagonal(it.here.R) == 0) & (it.here.columns > 0))
-    return it.course.nonlinear & dependent & _cancels(it, eps**0.25)
+    return it.course.nonlinear & dependent & _cancels(it, 2 / DWARFS)
 
 
 def is_swamped(it: FitIterate, eps: float) -> Array:

@@ -126,7 +126,7 @@ class Fitter:
 
         def unusual() -> tuple[Course, Array]:
             hidden = doubts.is_swamped(it, eps) | doubts.is_lopsided(it, gain, free, eps)
-            degenerate = doubts.is_degenerate(it, eps)
+            degenerate = doubts.is_degenerate(it)
             checking, verdict = check.after_stall(it, gain, blocked, hidden, degenerate, eps)
             sound = arrived & ((self.problem.limits.gtol is not None) | ~(hidden | degenerate))
             verdict = jnp.where(sound, Status.CONVERGED.value, verdict)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.arrays import divide, dot
+from jaxqn._base.arrays import divide, dot, epsilon
 from jaxqn._base.blocks import maximum, minimum, where
 from jaxqn._base.protocol import Point
 from jaxqn._models.base import Model, Secant
@@ -45,11 +45,11 @@ def line(
     limit: Array | None = None,
 ) -> Line:
     """A search from x, which allows for rounding, and for any noise that was `measured`."""
-    fun, rounding = point.fun, eps * abs(point.grad * point.x).sum()
+    fun, terms = point.fun, abs(point.grad * point.x).sum()
     # The root matters only for 16-bit floats. Where x is huge, its rounding is no licence to climb.
-    noise = min(ROUNDINGS, eps**-0.5) * (eps * abs(fun) + rounding)
+    noise = min(ROUNDINGS, eps**-0.5) * (eps * abs(fun) + eps * terms)
     noise = minimum(noise, abs(fun) / 10) + 10 * measured
-    return begin(fun, slope, search.first_trial(alpha), noise, rounding, limit)
+    return begin(fun, slope, search.first_trial(alpha), noise, eps / epsilon(fun) * terms, limit)
 
 
 def secant(

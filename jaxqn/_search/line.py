@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.arrays import once, select
+from jaxqn._base.arrays import epsilon, once, select
 
 Scalar = Array | float
 
@@ -44,12 +44,17 @@ class Line(NamedTuple):
     value: Array  # φ(0)
     slope: Array  # φ'(0)
     noise: Array  # differences of φ below this are rounding
-    rounding: Array  # what the last digits of x change φ by: a move that gains less is none
+    terms: Array  # Σ|gᵢxᵢ|, or more if x has fewer digits than φ
     limit: Array | None  # the longest step allowed
     alpha: Array  # the next trial
     low: Trial  # the longest step known to be too short
     high: Trial  # the shortest step known to be too long; α and φ are infinite until there is one
     trials: Array  # so far, or RETREAT
+
+    @property
+    def rounding(self) -> Array:
+        """What the last digits of x change φ by: a move that gains less is none."""
+        return epsilon(self.value) * self.terms
 
     @property
     def bracketed(self) -> Array:
@@ -83,14 +88,14 @@ def begin(
     slope: Array,
     alpha: Array,
     noise: Array,
-    rounding: Array,
+    terms: Array,
     limit: Array | None = None,
 ) -> Line:
     """A search from φ(0) = `value` and φ'(0) = `slope` ≤ 0, whose first trial is `alpha`."""
     zero = jnp.zeros_like(value)
     origin, beyond = Trial(zero, value, slope), Trial(zero + jnp.inf, zero + jnp.inf, zero)
     alpha = _at_most(alpha, limit)
-    return Line(value, slope, noise, rounding, limit, alpha, origin, beyond, jnp.int32(0))
+    return Line(value, slope, noise, terms, limit, alpha, origin, beyond, jnp.int32(0))
 
 
 class LineSearch(abc.ABC):

@@ -86,7 +86,6 @@ class _OnHost:
         self._rows = Rows.of(rules, [part.size for part in first])
         self._first_value = f.value_and_grad(self._x0)[0] if self._is_exact else f.value(self._x0)
         self._precision = max([f.precision, *map(precision_of, first)])
-        self._slopes = [np.zeros((part.size, self._x0.size)) for part in first]
         scheme = "cs" if request.objective.jac == "cs" else CENTRAL
         found = _options.as_differences(
             scheme, request.options, request.settings["bounds"], self._x0.size
@@ -134,25 +133,22 @@ class _OnHost:
     def _evaluate(self, x: np.ndarray) -> tuple[Any, ...]:
         value, grad = evaluate(self._f, None if self._is_exact else self._steps(x), x)
         values = [rule.values(x, np).astype(float) for rule in self._rules]
-        self._slopes = [
-            self._jacobian(*known, x)
-            for known in zip(self._rules, values, self._slopes, strict=True)
-        ]
-        A = np.concatenate([np.zeros((0, x.size)), *self._slopes])[self._rows.source]
+        slopes = [self._jacobian(*known, x) for known in zip(self._rules, values, strict=True)]
+        A = np.concatenate([np.zeros((0, x.size)), *slopes])[self._rows.source]
         c = self._rows.apply(np.concatenate([x[:0], *values]))
         return np.float64(value), grad, c, self._rows.sign[:, None] * A
 
-    def _jacobian(self, rule: Rule, values: np.ndarray, last: np.ndarray, x: np.ndarray) -> Any:
+    def _jacobian(self, rule: Rule, values: np.ndarray, x: np.ndarray) -> Any:
+        shape = values.size, x.size
         if not values.size:
-            return last
+            return np.zeros(shape)
         if rule.jac is None:
-            terms = np.max(np.abs(values) + np.abs(np.nan_to_num(last)) @ np.abs(x))
-            of_x = functools.partial(rule.values, xp=np)
-            return self._of_rules.jacobian(of_x, x, values, terms, self._precision)[0].T
+            of_x, size = functools.partial(rule.values, xp=np), np.abs(values).max()
+            return self._of_rules.jacobian(of_x, x, values, size, self._precision)[0].T
         A = dense(rule.jac(x.copy(), *rule.args))
-        if A.size != last.size or (A.shape != last.shape and min(last.shape) > 1):
-            raise ValueError(f"A constraint's jac must have the shape {last.shape}, not {A.shape}.")
-        return A.reshape(last.shape)
+        if A.size != values.size * x.size or (A.shape != shape and min(shape) > 1):
+            raise ValueError(f"A constraint's jac must have the shape {shape}, not {A.shape}.")
+        return A.reshape(shape)
 
     def _is_sound(self, x: Any, value: float, grad: Any, lam: Any, A: Any) -> bool:
         """Whether other steps confirm the Lagrangian's gradient. If not, they are adopted."""

@@ -222,6 +222,13 @@ def test_each_shard_has_batches_derivatives_steps_and_options_of_its_own():
 
 
 @pytest.mark.slow
+def test_a_large_batch_on_each_shard():
+    a = np.linspace(-2, 3, 256)
+    solve = jax.vmap(lambda a: jaxqn.bfgs(quartic, 0.0, a).x)
+    assert_stationary(on_each_shard(solve)(a), a)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [2, 9])
 def test_a_fit_a_root_and_errors_on_each_shard(n):
     def solve(a):

@@ -88,6 +88,25 @@ def test_a_sine_against_raw_dates(origin, least):
     assert fitted >= least
 
 
+@pytest.mark.parametrize("pin", [1e-5, 1e-10, 1e-11])
+def test_a_point_pinned_by_a_tiny_sigma(pin):
+    """From ones, the curve can straighten into a line, in a valley that leads to infinity."""
+
+    def decay(t, height, rate, floor):
+        return height * np.exp(-rate * t) + floor
+
+    rng, t, fitted = np.random.default_rng(0), np.linspace(0, 10, 30), 0
+    sigma = np.where(t == 0, pin, 0.1)
+    for _ in range(12):
+        truth = rng.uniform([1, 0.3, 0], [5, 1.5, 1])
+        y = decay(t, *truth) + sigma * rng.normal(size=t.size)
+        with contextlib.suppress(RuntimeError):
+            popt, _ = curve_fit(decay, t, y, sigma=sigma)
+            np.testing.assert_allclose(decay(t, *popt), decay(t, *truth), atol=0.3)
+            fitted += 1
+    assert fitted >= 6
+
+
 @pytest.mark.parametrize("exp", [np.exp, jnp.exp])
 def test_a_pulse_against_unix_time(exp):
     def pulse(t, height, centre, exp=exp):
