@@ -91,7 +91,8 @@ def _gram_schmidt(columns: Array) -> Array:
 
     k, rows = len(columns), []
     rest = columns, jnp.zeros_like(columns, shape=k)
-    if k > TINY:
+    # XLA does not fuse a fit that has many kernels over long arrays, so those are not unrolled.
+    if k > TINY or columns.shape[1] > 2 * TINY:
         return lax.scan(at_full_size, rest, jnp.arange(k))[1]
     for j in range(k):
         rest, row = remove_first(*rest)
