@@ -75,6 +75,7 @@ def main():
     jax.config.update("jax_enable_x64", True)
 
     verdicts, counts = collections.defaultdict(dict), collections.defaultdict(dict)
+    with_equalities = set()
     solve = functools.partial(
         solvers.solve,
         dtype=chosen.dtype,
@@ -86,6 +87,8 @@ def main():
         for name, outcomes in zip(chosen.problems, pool.map(solve, chosen.problems), strict=True):
             print(name, end=" ", file=sys.stderr, flush=True)
             problem = problems.load(name)
+            if problem.equalities:
+                with_equalities.add(name)
             values = jax.jit(lambda x, problem=problem: (problem.f(x), problem.c(x)))
             for (solver, kind), outcome in outcomes.items():
                 word = verdicts[kind, solver][name] = verdict(
@@ -102,6 +105,7 @@ def main():
         false = [name for name, word in words.items() if word == "false"]
         row = {"trial": kind, "solver": solver, "of": len(words), "said": tally["said"]}
         row |= {
+            "of those, with equalities": sum(words.get(name) == "said" for name in with_equalities),
             "false": len(false),
             "evals": f"{statistics.geometric_mean(ratios):.2f}" if ratios else "",
         }
