@@ -1,6 +1,7 @@
 """Small problems with known answers, and checks that several test files share."""
 
 import functools
+import importlib
 import itertools
 from typing import NamedTuple
 
@@ -55,6 +56,15 @@ def primitives(jaxpr):
 def slow(*values, **options):
     """Parameters that only `make test-all` runs."""
     return pytest.param(*values, marks=pytest.mark.slow, **options)
+
+
+def needs_nnx():
+    """A mark: Flax 0.12.12 cannot import `nnx` on JAX 0.12.2, which lacks a private name."""
+    try:
+        importlib.import_module("flax.nnx")
+    except ImportError as error:
+        return pytest.mark.xfail(raises=ImportError, reason=f"flax.nnx: {error}", strict=True)
+    return pytest.mark.xfail(False, reason="flax.nnx works")
 
 
 def only(cases, *quick):

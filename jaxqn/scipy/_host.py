@@ -121,9 +121,12 @@ class HostSolve:
                 differences, self._values, self._f.precision, x, value, grad,
                 gtol=self._gtol, fall=self._first_value - value,
             )  # fmt: skip
-            # Along a valley much can be left that no one axis shows, so the first has no excuse.
-            sound = found.confirmed or (found.excused and attempt > 0)
-            if sound and (status != Status.LINE_SEARCH_FAILED or attempt > 0):
+            if status == Status.LINE_SEARCH_FAILED:  # which better differences may yet cure
+                final = found.confirmed and attempt > 0
+            else:
+                # Along a valley much can be left that no axis shows, so the first has no excuse.
+                final = found.confirmed or (found.excused and attempt > 0)
+            if final:
                 return status
             if attempt < REFINEMENTS:
                 differences = self._differences = found.better

@@ -9,9 +9,9 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from flax import nnx
 from flax.training.train_state import TrainState
 from numpy.testing import assert_allclose, assert_array_equal
+from problems import needs_nnx
 from test_optax import CURVATURES, START, bowl, descend, rosenbrock, train
 
 from jaxqn.optax import bfgs, lbfgs, scale_by_lbfgs
@@ -93,7 +93,10 @@ def test_apply_if_finite():
     jax.tree.map(assert_array_equal, after.inner_state, state.inner_state)
 
 
+@needs_nnx()
 def test_flax_nnx():
+    from flax import nnx
+
     model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, lbfgs(), wrt=nnx.Param)
 

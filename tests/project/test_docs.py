@@ -9,7 +9,7 @@ import jax
 import matplotlib
 import pytest
 from matplotlib import pyplot
-from problems import only
+from problems import needs_nnx, only
 
 import jaxqn
 
@@ -79,7 +79,9 @@ def test_every_block_is_one_that_runs():
 @pytest.mark.parametrize(
     "name", only([name for name, text in TEXTS.items() if any(examples(text))], "README.md")
 )
-def test_page_runs(name, default_settings):
+def test_page_runs(name, default_settings, request):
+    if "import nnx" in TEXTS[name]:
+        request.applymarker(needs_nnx())
     run(TEXTS[name], name)
 
 

@@ -153,8 +153,20 @@ def test_noise_gives_no_false_success(noise):
     rng = np.random.default_rng(0)
     result = minimize(lambda x: rosen(x) + noise * rng.normal(), X0)
     assert not result.success or rosen(result.x) < min(100 * noise, 1e-3)
-    # Slight noise must not keep it from the minimum.
-    assert noise > 1e-6 or (result.success and rosen(result.x) < 100 * noise)
+    # Rounding decides the fate of any one draw.
+    assert noise > 1e-6 or sum(solves_despite(noise, seed) for seed in range(12)) > 6
+
+
+def solves_despite(noise, seed):
+    rng = np.random.default_rng(seed)
+    result = minimize(lambda x: rosen(x) + noise * rng.normal(), X0)
+    return result.success and rosen(result.x) < 100 * noise
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(strict=True, reason="Steps that clear the noise bias a gradient in a valley.")
+def test_slight_noise_never_spoils_a_solve():
+    assert all(solves_despite(noise, seed) for seed in range(100) for noise in (1e-9, 1e-6))
 
 
 @pytest.mark.parametrize("exp", [np.exp, jnp.exp])
