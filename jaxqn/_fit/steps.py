@@ -96,9 +96,9 @@ def free_model(it: FitIterate, region: Unconstrained) -> tuple[Quadratic, Array]
     return model.restricted(free), free
 
 
-def with_secant(model: Quadratic, free: Array, S: Array, floor: float) -> tuple[Quadratic, Array]:
+def with_secant(model: Quadratic, free: Array, S: Array, error: float) -> tuple[Quadratic, Array]:
     """`Quadratic.plus` in the free entries."""
-    return model.plus(jnp.where(free[:, None] & free[None, :], S, 0), floor)
+    return model.plus(jnp.where(free[:, None] & free[None, :], S, 0), error)
 
 
 def aim(
@@ -108,7 +108,7 @@ def aim(
     course, x, size = it.course, it.point.x, it.here.size
 
     def structure() -> tuple[Quadratic, Array]:
-        structured, definite = with_secant(model, free, course.secant, 16 * epsilon(x))
+        structured, definite = with_secant(model, free, course.secant, 0)
         usable = definite | (course.checked == size)
         return select(usable, structured, model), usable
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base import control
-from jaxqn._base.arrays import diagonal_matrix, divide, dot, row_products
+from jaxqn._base.arrays import diagonal_matrix, divide, dot, epsilon, row_products
 from jaxqn._fit import triangles
 
 # A damped step may miss the radius by this share, and gets this many tries to come so near.
@@ -48,16 +48,20 @@ class Quadratic(NamedTuple):
         below = diagonal_matrix(jnp.full_like(self.q, jnp.sqrt(damping)))
         return _of_system(jnp.concatenate([self.R, below]), jnp.pad(self.q, (0, self.q.size)))
 
-    def plus(self, S: Array, floor: float) -> tuple["Quadratic", Array]:
-        """The model plus ½uᵀSu, made convex, and whether it was so with pivots above `floor`."""
+    def plus(self, S: Array, error: float) -> tuple["Quadratic", Array]:
+        """The model plus ½uᵀSu, made convex, and whether it was so.
+
+        The relative `error` of S is added to the diagonal, or a singular model could be indefinite
+        by that much, and its gain absurd.
+        """
         tallest = jnp.max(jnp.abs(self.R), axis=0)
         lengths = tallest * jnp.sqrt(jnp.sum(divide(self.R, tallest[None, :]) ** 2, axis=0))
         units = jnp.hypot(lengths, jnp.sqrt(jnp.abs(jnp.diagonal(S))))
         inverse = divide(1, units)
         A = triangles.gram(self.R * inverse[None, :]) + S * inverse[:, None] * inverse[None, :]
         # No convex model has a larger entry. One that is noise must not hide the others' gain.
-        A = jnp.clip(A, -1, 1)
-        R, definite = triangles.cholesky(A + diagonal_matrix((units == 0).astype(A.dtype)), floor)
+        A = jnp.clip(A, -1, 1) + diagonal_matrix((units == 0).astype(A.dtype) + error)
+        R, definite = triangles.cholesky(A, max(error, 16 * epsilon(A)))
         q = triangles.solve(R, self.gradient * inverse, transposed=True)
         return Quadratic(R * units[None, :], q), definite
 
