@@ -51,7 +51,7 @@ class Attempt(NamedTuple):
     fun: Array  # f at the last check that followed real progress
     gain: Array  # the decrease that it promised
     failures: Array  # the steps before it, in a row, that did not keep their promise
-    rescues: Array  # all the others
+    rescues: Array  # the others, if they promised more than rounding
 
 
 class Iterate(NamedTuple):

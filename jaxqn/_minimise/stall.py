@@ -86,7 +86,8 @@ class Stall(NamedTuple):
         it = it._replace(noise=jnp.where(decrease <= ALIKE * it.noise, it.noise, 0))
         ceiling = jnp.maximum(max(ROUGHEST, eps) * jnp.abs(fun), ROUGHEST**2 * it.unit())
         token = jnp.maximum(jnp.minimum(last.gain / ALIKE, ceiling), JITTER * eps * jnp.abs(fun))
-        failed = decrease <= token + it.noise
+        # A steep wall can pass for noise, so a clear share of f is progress whatever was measured.
+        failed = decrease <= token + jnp.minimum(it.noise, jnp.abs(fun) / ALIKE)
         failures = jnp.where(failed, last.failures + 1, 0)
         # Each failure asks for longer probes, and so does a gain that noise may have withheld.
         withheld = jnp.where(failed, jnp.minimum(last.gain, ceiling), 0)

@@ -97,7 +97,9 @@ def judge(
     )
     step = jnp.where(escapes, plateau.ask(stall, diagonal), evidence.step)
     gain = jnp.where(escapes, plateau.drop, evidence.gain)
-    rescued = (stall.failures == 0) & ~stall.setup.model.is_stale(it.nit)
+    # A gain that the rounding of x accounts for is no sign of a valley.
+    rescued = (stall.failures == 0) & (evidence.gain > diagonal.rounding(site))
+    rescued &= ~stall.setup.model.is_stale(it.nit)
     rescues = last.rescues + rescued.astype(jnp.int32)
     return it._replace(
         status=problem.limits.status(status, it.nit, it.nfev),

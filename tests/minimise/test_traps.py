@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from problems import DTYPES, METHODS, in_turn, on_host, only, slow, usual
 
 import jaxqn
@@ -116,3 +117,36 @@ def test_a_narrow_valley_is_followed_or_not_claimed(name, method, dtype):
     reached = np.array(list(map(valleys.is_reached, values, minima)))
     assert reached.mean() >= 0.8 and np.sum(result.success & ~reached) <= (dtype == "float32")
     assert np.all(reached[result.status == Status.CONVERGED])
+
+
+def test_a_regression_of_rank_one_is_no_valley():
+    """Rounding x costs much of f, and each check gains a little of that."""
+    rng, successes = np.random.default_rng(0), []
+
+    def f(x, rows, columns):
+        return jnp.sum((rows * (columns @ x) - 1) ** 2)
+
+    for _ in range(20):
+        rows, columns, x0 = (
+            rng.uniform(0.5, top, n).astype("float32")
+            for top, n in [(400, 400), (200, 200), (1.5, 200)]
+        )
+        result = on_host(f, x0, (rows, columns))
+        rows, columns = rows.astype(float), columns.astype(float)
+        least = len(rows) - rows.sum() ** 2 / (rows @ rows)
+        assert f(result.x.astype(float), rows, columns) < 1.01 * least
+        successes.append(result.success)
+    assert all(successes)
+
+
+def test_a_steep_wall_does_not_end_the_descent_as_noise():
+    """The start is outside the domain of the barriers, where f is over 1e10."""
+
+    def f(x):
+        room = jnp.array([x @ x - 99, 83 - (x[0] - 1) ** 2 - x[1] ** 2, x[0] - 7])
+        barriers = jnp.where(room > 0, -jnp.log(jnp.abs(room)), 1e10 * (room - 1) ** 2)
+        return (x[0] - 5) ** 3 + (x[1] - 15) ** 3 + barriers.sum()
+
+    least = scipy.optimize.minimize(jax.jit(f), [9.2, -3.85], method="Nelder-Mead").fun
+    for x0 in np.random.default_rng(0).uniform([9, 0], [11, 2], (10, 2)):
+        assert on_host(f, x0.astype("float32")).fun == pytest.approx(least, rel=1e-3)
