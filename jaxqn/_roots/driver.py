@@ -220,7 +220,8 @@ class RootFinder:
         # Even fixed steps must gain once they are this short, or they would wander in the noise.
         idle = (gain <= 0) & (largest(step.s) <= eps**0.5 * largest(it.extent))
         accepted = away | (self.rule.accepts(step, gain) & ~idle)
-        exact = evidence.is_rounding(trial.fun, it.curvature.J, trial.x, eps)
+        # An equation may round far more than J shows, if its terms cancel.
+        exact = evidence.is_rounding(trial.fun, it.curvature.J, trial.x, eps**0.75)
         accepted = first | (usable & jnp.where(it.zeroing, exact, accepted))
 
         descending = ~first & ~away & ~it.zeroing

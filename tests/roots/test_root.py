@@ -259,3 +259,18 @@ def test_a_start_where_the_jacobian_is_infinite(dtype):
 def test_no_root_is_claimed_for_an_inconsistent_system(method, dtype):
     inconsistent, consistent = families.claimed_roots(method, dtype, 2, 200)
     assert not inconsistent.any() and consistent.mean() > 0.8
+
+
+@pytest.mark.parametrize("dtype", only(DTYPES, "float32"))
+def test_a_zero_entry_is_found_beside_an_equation_that_cancels(dtype):
+    def solve(power, c):
+        def g(x):
+            first = jnp.where(power == 1, jnp.sin(x[0]), x[0] ** 2) * (1 + x[1] ** 2)
+            return jnp.array([first, (x[1] + 10) ** 2 - 20 * x[1] - 100 + x[0] - c])
+
+        return jaxqn.root(g, jnp.array([0.5, 1], dtype))
+
+    powers, c = np.repeat([1, 2], 200), np.random.default_rng(0).uniform(1, 2, 400).astype(dtype)
+    found = jax.jit(lambda *cases: jax.lax.map(lambda one: solve(*one), cases))(powers, c)
+    assert found.success[powers == 1].all() and found.success[powers == 2].mean() > 0.9
+    assert_allclose(found.x, np.stack([0 * c, np.sqrt(c)], 1), atol=20 * np.finfo(dtype).eps ** 0.5)
