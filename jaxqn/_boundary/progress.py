@@ -49,7 +49,7 @@ def _bar(done: int, total: int) -> str:
 
 
 def _line(*values: Any) -> str:
-    maxiter, nit, fun, grad_norm = map(np.max, values)
+    maxiter, nit, fun, grad_norm = (np.max(value) for value in values)
     return (
         f"{_bar(nit, maxiter)} iteration {nit}/{maxiter}  f = {fun: .6e}  |grad| = {grad_norm:.2e}"
     )

@@ -130,7 +130,7 @@ def solve(R: Array, b: Array, transposed: bool = False, unroll: bool = False) ->
         return solve_triangular(regular, jnp.where(pivots != 0, b, 0), trans=int(transposed))
     rows, inverses = R.T if transposed else R, jnp.where(pivots != 0, divide(1, pivots), 0)
 
-    def substitute(z: Array, j: Array) -> tuple[Array, None]:
+    def substitute(z: Array, j: Array | np.integer) -> tuple[Array, None]:
         return jnp.where(index == j, (b[j] - dot(rows[j], z)) * inverses[j], z), None
 
     z = jnp.zeros_like(b)
