@@ -17,6 +17,8 @@ from jaxqn._constrained.check import ALIKE
 from jaxqn._constrained.iterate import ROUNDINGS, Iterate, Progress, Setup, slopes
 from jaxqn._constrained.plan import Plan
 from jaxqn._constrained.update import updated
+from jaxqn._search import line
+from jaxqn._search.wolfe import interpolate
 
 # A step must bring this share of the fall that its slope promises.
 SUFFICIENT = 1e-4
@@ -98,10 +100,10 @@ class Search(NamedTuple):
         bends = (trial.made == 0) & (rise < spoilt) & (alpha * lengths[0] <= lengths[1])
         bends &= ~accepted & (lengths[0] > 0)
 
-        parabola = jnp.clip(divide(-plan.slope * alpha, 2 * (rise - plan.slope * alpha)), 0.1, 0.5)
         # A bound is often the edge of a domain, and then most of the step will do.
         on_edge = jnp.any((point.x != it.point.x) & ~setup.box.pin(point.x, point.grad)[1])
-        share = jnp.where(finite, parabola, jnp.where(on_edge & (trial.made == 0), 0.9, 0.1))
+        share = jnp.where(on_edge & (trial.made == 0), 0.9, 0.1)
+        share = jnp.where(finite, self._shorter(alpha, point, rise), share)
         spent = (trial.made >= MAX_TRIALS) | (finite & (-alpha * plan.slope <= plan.noise))
         force = largest((point.grad - it.point.grad) * it.reach)
         return Trial(
@@ -148,6 +150,15 @@ class Search(NamedTuple):
             probed=jnp.where(probes, 1, it.probed),
             progress=select(self.wanted | self.jump, self._progress(trial, moved), it.progress),
         )
+
+    def _shorter(self, alpha: Array, point: Point, rise: Array) -> Array:
+        """The share of a rejected step to try next, from the merit and its slope at both ends."""
+        (c, A), s, zero = point.sample, point.x - self.it.point.x, jnp.zeros_like(alpha)
+        signs = jnp.where(self.setup.violations(c) > 0, jnp.sign(c), 0)
+        slope = dot(self.setup.problem.gradient(point), s)
+        slope += dot(signs * self.plan.penalties, times(A, s))
+        ends = line.Trial(zero, zero, alpha * self.plan.slope), line.Trial(zero + 1, rise, slope)
+        return jnp.clip(interpolate(*ends, self.plan.noise), 0.1, 0.5)
 
     def _progress(self, trial: Trial, moved: Array) -> Progress:
         """Where the merit can no longer show progress, a falling promise still does."""

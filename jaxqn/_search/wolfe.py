@@ -60,7 +60,7 @@ class Wolfe(LineSearch):
         creeping = (low.alpha > previous.low.alpha) & (low.slope < LOOSE_C2 * previous.low.slope)
         least = jnp.where(low.alpha > 0, margin, jnp.minimum(margin, ORIGIN_MARGIN))
         share = jnp.clip(
-            _interpolate(low, high, line.noise), jnp.where(creeping, 0.5, least), 1 - margin
+            interpolate(low, high, line.noise), jnp.where(creeping, 0.5, least), 1 - margin
         )
         inside = low.alpha + share * (high.alpha - low.alpha)
         return jnp.where(line.bracketed, inside, _extrapolate(previous.low, low))
@@ -85,7 +85,7 @@ def _extrapolate(before: Trial, low: Trial) -> Array:
     return jnp.minimum(alpha, jnp.finfo(alpha.dtype).max)
 
 
-def _interpolate(low: Trial, high: Trial, noise: Array) -> Array:
+def interpolate(low: Trial, high: Trial, noise: Array) -> Array:
     """Where between its ends, from 0 to 1, a bracket's minimum probably is."""
     known = jnp.isfinite(high.value) & jnp.isfinite(high.alpha)
     width = jnp.where(known, high.alpha - low.alpha, 0)
