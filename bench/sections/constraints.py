@@ -13,6 +13,8 @@ from bench.report import Ratio, Table, describe, duration
 
 # The peers run on at most this many problems, and their times are scaled to the batch.
 SAMPLE = 100
+# Seconds of first calls that each of our solvers gets for its samples.
+COMPILE_ALLOWANCE = 20.0
 
 
 def _hs71(count, rng):
@@ -66,7 +68,12 @@ def _by_slsqp_jax(functions, x0, box, data):
     ).value
 
 
-def _race(name, make, count):
+def _first_call(solve, arrays):
+    jax.clear_caches()
+    return jax.jit(jax.vmap(solve))(*arrays)
+
+
+def _race(name, make, count, allowance):
     functions, gradients, x0, box, data = make(count, np.random.default_rng(0))
     (f, eq, ineq), start, sample = functions, jnp.asarray(x0), min(SAMPLE, count // 4 + 1)
 
@@ -104,6 +111,10 @@ def _race(name, make, count):
     seconds = dict(zip(calls, timing.interleaved(list(calls.values())), strict=True))
     for peer in seconds.keys() - {"sqp"}:
         seconds[peer] *= count / sample
+    ours = [solver for solver in solvers if solver != "slsqp-jax"]
+    afresh = [functools.partial(_first_call, solvers[solver], arrays) for solver in ours]
+    for solver, first in zip(ours, timing.interleaved(afresh, allowance), strict=True):
+        rows[solver]["first call"] = duration(first)
     title = f"{count:,} of {name}"
     table = [{"solver": s, "time": duration(seconds.get(s)), **row} for s, row in rows.items()]
     target = 10 if x0.size <= 10 else None
@@ -113,6 +124,7 @@ def _race(name, make, count):
 
 def constraints(settings):
     """`jit(vmap(sqp))` beside a loop of SLSQP with exact gradients, and beside slsqp-jax."""
-    yield _race("HS71", _hs71, settings.size(1000, 8))
+    allowance = settings.size(COMPILE_ALLOWANCE, timing.SHORTEST_SAMPLE)
+    yield _race("HS71", _hs71, settings.size(1000, 8), allowance)
     for n, count in settings.size([(10, 1000), (30, 200), (100, 20)], [(3, 8)]):
-        yield _race(f"a portfolio of {n}", _portfolio(n), count)
+        yield _race(f"a portfolio of {n}", _portfolio(n), count, allowance)
