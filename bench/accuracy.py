@@ -27,6 +27,11 @@ def largest_gradient(f, x, args, bounds):
     return jnp.max(jnp.abs(grad))
 
 
+def largest_residual(g, x, args, bounds):
+    """The largest entry of a system of equations."""
+    return jnp.max(jnp.abs(g(x, *args)))
+
+
 def excess(f, x, args, bounds):
     """How far ``f`` is above the local minimum, over max(1, |f|), by Newton's quadratic model.
 
@@ -92,6 +97,11 @@ def near_minimum(dtype):
 def near_zero(dtype):
     """The same goal for a minimum of zero, whose Hessian may be singular."""
     return Goal("f", value, near_minimum(dtype).limit)
+
+
+def small_residual(dtype):
+    """The goal of equations whose terms are of order 1."""
+    return Goal("largest residual", largest_residual, near_minimum(dtype).limit)
 
 
 def small_gradient(dtype):

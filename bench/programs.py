@@ -25,7 +25,7 @@ from jaxqn._boundary import batching
 def _as_on_an_accelerator():
     """Give the CPU the batching rule of other platforms, and keep no program traced either way."""
     jax.clear_caches()
-    with mock.patch.object(batching, "_on_cpu", batching._in_lockstep):
+    with mock.patch.object(batching, "_on_cpu", batching._elsewhere):
         yield
     jax.clear_caches()
 

@@ -12,7 +12,7 @@ import numpy as np
 from bench import programs, timing
 from bench.accuracy import REQUIRED_SHARE
 from bench.report import Ratio, Table, describe, duration
-from bench.solvers import FITTERS, MINIMISERS, Outcome, Solver
+from bench.solvers import FITTERS, MINIMISERS, ROOT_FINDERS, Outcome, Solver
 
 # Rung k of the ladder is a tolerance of 10^-k. The search starts where most solvers end.
 LOOSEST, TIGHTEST = 1, {"float64": 10, "float32": 6}
@@ -62,7 +62,7 @@ class Entry:
 
 def enter(*names, schedule=None, defaults=False):
     """Return an entry for each named solver."""
-    return [Entry((MINIMISERS | FITTERS)[name], schedule, defaults) for name in names]
+    return [Entry((MINIMISERS | FITTERS | ROOT_FINDERS)[name], schedule, defaults) for name in names]
 
 
 class _Attempt(NamedTuple):

@@ -119,8 +119,10 @@ def _optimistix(method, f, x0, args, tol, maxiter, bounds=None, *, call="minimis
         lambda x, args: f(x, *args), solver, x0, args, max_steps=maxiter, throw=False
     )
     success = solution.result == optimistix.RESULTS.successful
-    nit = solution.state.num_accepted_steps - 1  # The start counts as accepted.
-    return Outcome(solution.value, success, nit, solution.stats["num_steps"])
+    steps = solution.stats["num_steps"]
+    # The start counts as accepted. Newton's method accepts every step.
+    nit = steps if call == "root_find" else solution.state.num_accepted_steps - 1
+    return Outcome(solution.value, success, nit, steps)
 
 
 def _jaxopt(f, x0, args, tol, maxiter, bounds=None, **options):
@@ -220,11 +222,14 @@ FITTERS = _by_name(
     Solver("jaxqn-least-squares", _jaxqn_fit),
     Solver("scipy-least-squares", _scipy_fit),
     Solver("optimistix-lm", partial(_optimistix, "LevenbergMarquardt", call="least_squares")),
+    Solver("optimistix-gn", partial(_optimistix, "GaussNewton", call="least_squares")),
 )
 
 ROOT_FINDERS = _by_name(
+    Solver("jaxqn-root", partial(_jaxqn_root, None)),
     Solver("jaxqn-broyden", partial(_jaxqn_root, "broyden")),
     Solver("jaxqn-newton", partial(_jaxqn_root, "newton")),
+    Solver("optimistix-newton", partial(_optimistix, "Newton", call="root_find")),
     Solver("scipy-hybr", partial(_scipy_root, "hybr")),
     Solver("scipy-broyden1", partial(_scipy_root, "broyden1")),
 )

@@ -24,7 +24,7 @@ DEFAULT_SOLVERS = {
     ],
     "bounded": ["scipy-lbfgsb", "jaxqn-bfgs", "jaxqn-lbfgs"],
     # scipy-broyden1 runs only when named: using up its budget takes minutes.
-    "equations": ["scipy-hybr", "jaxqn-broyden", "jaxqn-newton"],
+    "equations": ["scipy-hybr", "jaxqn-root", "jaxqn-broyden", "jaxqn-newton"],
     "fits": ["scipy-least-squares", "jaxqn-least-squares"],
 }
 

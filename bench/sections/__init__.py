@@ -5,6 +5,7 @@ from bench.sections import (
     constraints,
     inference,
     iterations,
+    models,
     scaling,
     sharded,
     solves,
@@ -12,6 +13,7 @@ from bench.sections import (
 )
 
 SECTIONS = {
+    "models": models.everyday,
     "batches": solves.batches,
     "lockstep": solves.lockstep,
     "fits": solves.fits,

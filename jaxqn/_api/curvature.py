@@ -11,7 +11,7 @@ from jaxqn._base.protocol import Curvature
 from jaxqn._constrained.iterate import Lagrangian
 from jaxqn._fit.normal import Normal
 from jaxqn._models import CURVATURES
-from jaxqn._roots.steps import Linear
+from jaxqn._roots.linear import Linear
 
 _KINDS = {
     frozenset(inspect.get_annotations(kind)): kind

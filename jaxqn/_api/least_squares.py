@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxqn._api import memory
 from jaxqn._api import options as _options
 from jaxqn._api.options import DEFAULTS, Options, lists_options
 from jaxqn._api.report import Table, is_single, report
@@ -21,9 +22,12 @@ from jaxqn._boundary.layout import Layout, Split, as_start
 from jaxqn._boundary.residual import capture_fit, flat_mask
 from jaxqn._boundary.shards import own_start
 from jaxqn._fit.driver import Fitter
+from jaxqn._fit.iterate import Setup
 from jaxqn._fit.losses import RHO, Loss
 from jaxqn._fit.normal import Normal
+from jaxqn._fit.sample import Terms
 from jaxqn._problem.problem import Problem
+from jaxqn._problem.region import Box
 
 _REFUSED = ("value_and_grad", "hess_inv0", "line_search")
 
@@ -64,7 +68,7 @@ class Fit(Result):
         """m - n, less the rows that are masked and the entries that are fixed."""
         rows = Layout.of(Split.of(self.residual)).less_axes(self.status.ndim).size
         unknowns = jnp.sum(~self.state._curvature["held"], axis=-1, dtype=jnp.int32)
-        return rows - self.state._memory["counts"][..., 0] - unknowns
+        return rows - memory.notes(self.state._memory).masked - unknowns
 
     def __repr__(self) -> str:
         return self._table().text() if is_single(self.state) else report("Fit", self.state)
@@ -76,7 +80,7 @@ class Fit(Result):
         state, normal = self.state, Normal(**self.state._curvature)
         layout, rows = Layout.of(state._x), jax.tree.leaves(self.residual)
         values = layout.flatten(layout.unknowns(state._x))
-        resting = state._memory["vectors"][0] != 0
+        resting = memory.notes(state._memory).resting
         arrays = map(np.asarray, (values, normal.stderr(), self.covariance, normal.held, resting))
         squares = sum(float(np.sum(np.abs(np.asarray(r, complex)) ** 2)) for r in rows)
         return Table(state, self.labels, *arrays, squares, int(self.dof))  # type: ignore[call-arg,arg-type]
@@ -164,21 +168,21 @@ def fit(
     linearise, blank, eps = capture_fit(residual, x, args, chosen["has_aux"], mask)
     rows = Layout.of(blank)
     _options.check_jacobian_size(rows.size, layout, chosen["dense_limit"])
-    fitter = as_fitter(linearise, x, None if mask is None else flat_mask(mask, blank), eps, chosen)
-    result, flat = Task(fitter, x, chosen, fitter.problem.limits.maxiter).solve_with_residual()
+    setup = as_setup(x, None if mask is None else flat_mask(mask, blank), eps, chosen)
+    task = Task(Fitter(linearise, setup), x, chosen, setup.problem.limits.maxiter)
+    result, flat = task.solve_with_residual()
     return Fit(result.state, result.history, rows.fill(blank, rows.unflatten(flat)).tree)
 
 
-def as_fitter(
-    linearise: Any, x: Split, mask: Any, eps: float, options: Mapping[str, Any]
-) -> Fitter:
-    """The algorithm, for a flat `mask`."""
+def as_setup(x: Split, mask: Any, eps: float, options: Mapping[str, Any]) -> Setup:
+    """The checked options, for a flat `mask`."""
     chosen, dtype = DEFAULTS | dict(options), Layout.of(x).dtype
     region = as_region(chosen["bounds"], x, chosen["fixed"])
-    problem = Problem(region, _options.as_limits(chosen, dtype), eps)
     loss = _as_loss(chosen["loss"], chosen["f_scale"], dtype)
-    return Fitter(
-        linearise, loss, problem, mask, _options.as_scalar("", chosen.get("enough"), dtype)
+    return Setup(
+        terms=Terms(loss, mask, region if isinstance(region, Box) else None),
+        problem=Problem(region, _options.as_limits(chosen, dtype), eps),
+        enough=_options.as_scalar("", chosen.get("enough"), dtype),
     )
 
 

@@ -2,6 +2,9 @@
 
 Checkpoints are restored by shape, so the box belongs to the stored format, and what is in it does
 not. A label says how it was filled. A release that does not know the label discards the contents.
+
+A fit has no working memory. Its box holds its `Notes`, in places that do belong to the format, and
+every release reads those whatever the label.
 """
 
 import zlib
@@ -13,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxqn._base.arrays import filled_like, select
+from jaxqn._fit.normal import Notes
 
 # The size of the box in format 2.
 COUNTS, SCALARS, VECTORS = 16, 40, 4
@@ -41,6 +45,8 @@ def empty(batch: tuple[int, ...], size: int, dtype: Any) -> Memory:
 
 def pack(contents: Any, x: Array) -> Memory:
     """Put a pytree of scalars, and of vectors no longer than x, in the box."""
+    if isinstance(contents, Notes):
+        return _with_notes(empty((), x.size, x.dtype), contents)
     memory = empty((), x.size, x.dtype) | {"label": jnp.int32(_label(contents))}
     for name in _SHELVES:
         leaves = [leaf for leaf in jax.tree.leaves(contents) if _shelf(leaf) == name]
@@ -50,6 +56,17 @@ def pack(contents: Any, x: Array) -> Memory:
         if rows:
             memory[name] = jnp.pad(jnp.stack(rows), [(0, spare)] + [(0, 0)] * rows[0].ndim)
     return memory
+
+
+def notes(memory: Memory) -> Notes:
+    """Those of a fit, or of a batch of fits."""
+    return Notes(masked=memory["counts"][..., 0], resting=memory["vectors"][..., 0, :] != 0)
+
+
+def _with_notes(box: Memory, notes: Notes) -> Memory:
+    counts = jnp.pad(notes.masked[None], (0, COUNTS - 1))
+    vectors = jnp.pad(notes.resting[None].astype(box["vectors"].dtype), [(0, VECTORS - 1), (0, 0)])
+    return box | {"counts": counts, "vectors": vectors}
 
 
 def unpack(memory: Memory, otherwise: Any) -> Any:

@@ -1,6 +1,6 @@
 """`root`: from the user's arguments to a `Task`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Unpack
 
 from jax.typing import ArrayLike
@@ -10,11 +10,15 @@ from jaxqn._api.options import DEFAULTS, Options, lists_options
 from jaxqn._api.result import Result
 from jaxqn._api.solve import Task
 from jaxqn._boundary.bounds import as_region
+from jaxqn._boundary.jaxpr.sharing import Shared
 from jaxqn._boundary.layout import Layout, as_start
 from jaxqn._boundary.residual import capture_equations
 from jaxqn._boundary.shards import own_start
+from jaxqn._problem.problem import Problem
+from jaxqn._roots.descent import FEW
 from jaxqn._roots.driver import RootFinder
-from jaxqn._roots.steps import Damped, TrustRegion
+from jaxqn._roots.iterate import Setup
+from jaxqn._roots.rules import Damped, TrustRegion
 from jaxqn._search.backtracking import Backtracking, Fixed
 
 METHODS = ("broyden", "newton", "secant")
@@ -27,7 +31,7 @@ def root(
     x0: Any,
     args: Any = (),
     *,
-    method: str = "broyden",
+    method: str | None = None,
     tol: ArrayLike | None = None,
     **options: Unpack[Options],
 ) -> Result:
@@ -90,26 +94,26 @@ def root(
     args = _options.as_args(args)
     x = own_start(as_start(x0), g, args, (chosen, tol), chosen["has_aux"])
     layout = Layout.of(x)
-    newton = _checked_method(method, layout, chosen["hess_inv0"]) == "newton"
+    newton = _checked_method(method, layout, chosen) == "newton"
     _options.check_dense_size(layout, chosen["dense_limit"], "a matrix-free solver")
     limits = _options.as_limits(chosen, layout.dtype)
+    limits = limits._replace(gtol=_options.as_scalar("tol", tol, layout.dtype))
     equations = capture_equations(g, x, args, chosen["has_aux"])
-    algorithm = RootFinder(
-        evaluate=equations.evaluate,
-        region=as_region(chosen["bounds"], x, chosen["fixed"]),
-        jacobian=equations.jacobian,
+    setup = Setup(
+        linearise=equations.linearise,
+        problem=Problem(as_region(chosen["bounds"], x, chosen["fixed"]), limits, equations.eps),
         rule=_rule(chosen["line_search"], layout),
-        tol=_options.as_scalar("tol", tol, layout.dtype),
-        maxiter=limits.maxiter,
-        maxfev=limits.maxfev,
         hess_inv0=_options.as_first_inverse(chosen["hess_inv0"], layout, positive=False),
         newton=newton,
-        eps=equations.eps,
     )
+    algorithm = RootFinder(Shared(equations.evaluate), setup)
     return Task(algorithm, x, chosen, limits.maxiter, equations.residual).solve()
 
 
-def _checked_method(method: Any, layout: Layout, hess_inv0: Any) -> str:
+def _checked_method(method: Any, layout: Layout, options: Mapping[str, Any]) -> str:
+    if method is None:
+        informed = options["hess_inv0"] is not None or options["state"] is not None
+        return "newton" if layout.size <= FEW and not informed else "broyden"
     if not isinstance(method, str) or method.lower() not in METHODS:
         raise ValueError(f"Unknown method {method!r}. Choose from {', '.join(METHODS)}.")
     method = method.lower()
@@ -118,7 +122,7 @@ def _checked_method(method: Any, layout: Layout, hess_inv0: Any) -> str:
             f'secant solves for one real unknown, but x0 has {layout.size}. Use method="broyden", '
             "or jax.vmap for separate equations."
         )
-    if method == "newton" and hess_inv0 is not None:
+    if method == "newton" and options["hess_inv0"] is not None:
         raise ValueError("newton cannot honour hess_inv0. Leave it out, or use broyden.")
     return method
 

@@ -4,13 +4,14 @@ There a type says over which mesh axes its value varies. Branches and turns must
 a constant such as a status varies over none. Anywhere else, these are the functions of `lax`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 
@@ -38,21 +39,10 @@ def while_loop(going: Callable[[T], Array], turn: Callable[[T], T], first: T, li
 
 def cond(holds: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond`."""
-    if varying_axes(holds):
-        return switch(holds.astype(jnp.int32), [if_false, if_true])
-    return lax.cond(holds, if_true, if_false)
-
-
-def switch(index: Array, branches: Sequence[Callable[[], T]]) -> T:
-    """`lax.switch`."""
-    if not varying_axes(index):
-        return lax.switch(index, branches)
-    # JAX cannot batch a branch that varies more than what it reads, so each is a loop of one turn.
-    branches = [jax.jit(lambda branch=branch: branch()) for branch in branches]
-    out = jax.tree.map(jnp.zeros_like, jax.eval_shape(branches[0]))
-    for i, branch in enumerate(branches):
-        out = when(index == i, lambda _, branch=branch: branch(), out)  # type: ignore[misc]
-    return out
+    if not varying_axes(holds):
+        return lax.cond(holds, if_true, if_false)
+    # JAX cannot batch a branch that varies more than what it reads, so it is a loop of one turn.
+    return when(holds, lambda _: if_true(), if_false())
 
 
 def when(now: Array, change: Callable[[T], T], value: T) -> T:
@@ -65,3 +55,14 @@ def when(now: Array, change: Callable[[T], T], value: T) -> T:
         return jnp.bool_(False), change(carry[1])
 
     return while_loop(lambda carry: carry[0], turn, (now, value), like=now)[1]
+
+
+def rarely(now: Array, function: Callable[[S], T], given: S, otherwise: T) -> T:
+    """`function(given)` if `now`, and `otherwise` if not. As with `when`, a batch can skip it."""
+
+    def turn(carry: tuple[Array, T]) -> tuple[Array, T]:
+        # XLA moves whatever does not depend on the carry out of the loop, where it always runs.
+        tied = jax.tree.map(lambda a: jnp.where(carry[0], a, jnp.zeros_like(a)), given)
+        return jnp.bool_(False), function(tied)
+
+    return while_loop(lambda carry: carry[0], turn, (now, otherwise), like=(now, given))[1]

@@ -16,6 +16,17 @@ class Point(NamedTuple):
     sample: Any = None  # for least squares, the `residual` and what is known of its Jacobian
 
 
+class Linearise(Protocol):
+    """From x to a `Point` with a residual in `fun`, and Jᵀ in `grad`."""
+
+    def __call__(self, x: Array) -> Point:
+        """The form that has derivatives."""
+
+    @property
+    def in_loops(self) -> Callable[[Array], Point]:
+        """The form for a solve."""
+
+
 class Curvature(Protocol):
     """What a method has learnt: a named tuple or a dataclass of arrays."""
 
@@ -47,7 +58,7 @@ class Iterate(Protocol):
     def learnt(self) -> Learnt:
         """The model to report and to resume from."""
 
-    def memory(self) -> dict[str, Any]:
+    def memory(self) -> Any:
         """The other fields that a next step needs: scalars, and vectors no longer than x."""
 
     def _replace(self, **fields: Any) -> Self: ...

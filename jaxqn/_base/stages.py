@@ -26,9 +26,13 @@ class Stages:
 
     evaluate: Callable[[Array], Point]
 
+    def point(self, x: Array) -> Point:
+        """What a loop is told of the x that it asked for."""
+        return self.evaluate(x)
+
     def run(self, loop: Loop) -> Any:
         def turn(state: Any) -> Any:
-            return loop.tell(state, self.evaluate(loop.ask(state)))
+            return loop.tell(state, self.point(loop.ask(state)))
 
         first = loop.first()
         return loop.result(control.while_loop(loop.going, turn, first, like=loop.going(first)))

@@ -8,21 +8,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxqn._base.control import varying, varying_axes
 from jaxqn._base.protocol import Point
 from jaxqn._base.pytree import pytree
 from jaxqn._boundary.jaxpr.capture import Captured, capture
-from jaxqn._boundary.jaxpr.fusion import Survey
 from jaxqn._boundary.jaxpr.reading import is_reverse_only
 from jaxqn._boundary.layout import Layout, Split, is_traceable
 from jaxqn._boundary.objective import explaining_tracers, flat_like
 from jaxqn._boundary.shards import in_step
+from jaxqn._boundary.tangents import rows
 from jaxqn._constrained.iterate import Constraints
-
-# The Jacobian may be taken one row at a time if it has at most this many.
-FEW_ROWS = 32
 
 
 @pytree
@@ -34,8 +30,8 @@ class Constrained:
     constraints: Captured  # to their values in `fun`, and their Jacobian in `grad`
 
     def __call__(self, x: Array) -> Point:
-        rows = self.constraints(x)
-        return self.objective(x)._replace(sample=Constraints(rows.fun, rows.grad))
+        linear = self.constraints(x)
+        return self.objective(x)._replace(sample=Constraints(linear.fun, linear.grad))
 
 
 def capture_constraints(
@@ -97,19 +93,8 @@ def _jacobian(forward: Callable[[Array], Array], x: Array, c: Array) -> Array:
     if c.size < x.size or is_reverse_only(jax.make_jaxpr(forward)(x).jaxpr):
         try:
             backward = jax.linear_transpose(forward, x)
-            return _each(lambda row: backward(row)[0], c)
+            return rows(lambda row: backward(row)[0], c)
         except ValueError as error:
             if "Reverse-mode differentiation does not work" not in str(error):
                 raise
-    return _each(forward, x).T
-
-
-def _each(product: Callable[[Array], Array], like: Array) -> Array:
-    """The product with each axis. Taken together, they may make a matrix product of a vector's."""
-    axes = varying(jnp.eye(like.size, dtype=like.dtype), varying_axes(like))
-    together = Survey.of(jax.make_jaxpr(jax.vmap(product))(axes).jaxpr)
-    if together.small and not together.fusible and like.size <= FEW_ROWS:
-        alone = Survey.of(jax.make_jaxpr(product)(like).jaxpr)
-        if alone.fusible:
-            return lax.map(product, axes)
-    return jax.vmap(product)(axes)
+    return rows(forward, x).T

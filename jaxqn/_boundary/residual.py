@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn._base import control
 from jaxqn._base.protocol import Point
 from jaxqn._boundary.data import vet_data
 from jaxqn._boundary.jaxpr.cache import is_traced
 from jaxqn._boundary.jaxpr.capture import Captured, capture
-from jaxqn._boundary.jaxpr.zeros import with_strong_zeros
 from jaxqn._boundary.layout import Layout, Split, list_as_array
+from jaxqn._boundary.linearised import Linearised
 from jaxqn._boundary.objective import explaining_tracers, flat_like, split_aux
 from jaxqn._boundary.shards import in_step
 
@@ -24,7 +23,7 @@ class Equations(NamedTuple):
     """g, traced."""
 
     evaluate: Captured  # to a `Point`
-    jacobian: Captured
+    linearise: Linearised
     residual: Split  # a tree shaped like g's, whose values mean nothing
     eps: float  # the relative spacing of the coarsest dtype in x and g
 
@@ -42,8 +41,8 @@ def capture_equations(
             "complex entry counts as two. Pass has_aux=True if g returns (residual, aux). For "
             "least squares, use jaxqn.least_squares."
         )
-    jacobian = flat.capture(lambda *inputs: flat.linearise(*inputs).grad.T, args)
-    return Equations(evaluate, jacobian, flat.blanks[0], flat.eps)
+    linearise = Linearised(flat.capture(flat.linearise, args))
+    return Equations(evaluate, linearise, flat.blanks[0], flat.eps)
 
 
 def capture_fit(
@@ -53,10 +52,10 @@ def capture_fit(
     has_aux: bool,
     mask: Any,
     name: str = "residual",
-) -> tuple[Captured, Split, float]:
+) -> tuple[Linearised, Split, float]:
     """Trace a residual, zero outside the `mask`, with its Jacobian. The rest is as for a root."""
     flat = _Flat(residual, name, x, has_aux, mask)
-    return flat.capture_point(flat.linearise, args), flat.blanks[0], flat.eps
+    return Linearised(flat.capture_point(flat.linearise, args)), flat.blanks[0], flat.eps
 
 
 def flat_mask(mask: Any, residual: Split) -> Array:
@@ -137,23 +136,10 @@ class _Flat:
             point = self.evaluate(args, flat)
             return point.fun, point
 
-        def with_jacobian(flat: Array) -> tuple[Array, Point]:
-            try:
-                J, point = jax.jacfwd(fun, has_aux=True)(flat)
-            except TypeError as error:
-                if "custom_vjp" not in str(error):
-                    raise
-                J, point = jax.jacrev(fun, has_aux=True)(flat)
-            return J.T, point
-
-        closed, shapes = jax.make_jaxpr(with_jacobian, return_shape=True)(flat)
-        leaves = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, flat)
-        rows, point = jax.tree.unflatten(jax.tree.structure(shapes), leaves)
-
-        def with_care() -> Array:
-            return jax.core.eval_jaxpr(with_strong_zeros(closed.jaxpr), closed.consts, flat)[0]
-
-        if closed.effects:  # which must not happen twice
-            return point._replace(grad=rows)
-        spoilt = jnp.isnan(jnp.sum(rows)) & jnp.isfinite(jnp.sum(point.fun))
-        return point._replace(grad=control.cond(spoilt, with_care, lambda: rows))
+        try:
+            J, point = jax.jacfwd(fun, has_aux=True)(flat)
+        except TypeError as error:
+            if "custom_vjp" not in str(error):
+                raise
+            J, point = jax.jacrev(fun, has_aux=True)(flat)
+        return point._replace(grad=J.T)

@@ -7,7 +7,6 @@ from typing import ClassVar
 import jax
 from jax import Array
 
-from jaxqn._base import control
 from jaxqn._base.arrays import largest
 from jaxqn._base.protocol import Learnt, Point
 from jaxqn._base.pytree import pytree
@@ -16,8 +15,9 @@ from jaxqn._constrained.check import Check
 from jaxqn._constrained.iterate import Iterate, Setup, slopes
 from jaxqn._constrained.plan import aim
 from jaxqn._constrained.search import Search
-from jaxqn._constrained.start import Start
+from jaxqn._constrained.start import begin
 from jaxqn._constrained.verdict import judge
+from jaxqn._problem.start import Start
 
 
 @pytree
@@ -34,7 +34,7 @@ class Sqp(Stages):
         return Iterate.blank(self.setup, x, earlier, jax.eval_shape(lambda: self.evaluate(x).aux))
 
     def begin(self, it: Iterate) -> Iterate:
-        return self.run(Start(self.setup, control.varying(it, control.varying_axes(it.point.x))))
+        return self.run(Start(begin, self.setup, it, it.nfev == 0))
 
     def advance(self, it: Iterate, until: Array | None) -> Iterate:
         setup = self.setup

@@ -1,11 +1,9 @@
-"""The first evaluation, and the guesses that size the first steps."""
-
-from typing import NamedTuple
+"""From the first evaluation, the guesses that size the first steps."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.arrays import diagonal_matrix, divide, largest, select
+from jaxqn._base.arrays import diagonal_matrix, divide, largest
 from jaxqn._base.protocol import Point
 from jaxqn._base.status import Status, first_that_holds
 from jaxqn._constrained.iterate import Iterate, Setup
@@ -15,50 +13,26 @@ from jaxqn._problem.scales import guess_scale
 STRICTNESS = 1000.0
 
 
-class Start(NamedTuple):
-    """A loop of one turn or, if a function is not finite on a bound, of two."""
-
-    setup: Setup
-    it: Iterate
-
-    def first(self) -> tuple[Iterate, Array, Array]:
-        it = self.it
-        return it, it.point.x, (it.status == Status.RUNNING.value) & (it.nfev == 0)
-
-    def going(self, state: tuple[Iterate, Array, Array]) -> Array:
-        return state[2]
-
-    def ask(self, state: tuple[Iterate, Array, Array]) -> Array:
-        return state[1]
-
-    def tell(
-        self, state: tuple[Iterate, Array, Array], trial: Point
-    ) -> tuple[Iterate, Array, Array]:
-        setup, problem, it = self.setup, self.setup.problem, state[0]
-        (trial, finite), first = setup.linearised(trial), it.nfev == 0
-        point = select(first | finite, trial, it.here())
-        grad = jnp.where(finite, problem.gradient(point), 0)
-        scale = guess_scale(point.x, jnp.where(finite, point.fun, 0), grad)
-        scale = _by_constraints(setup, point, scale)
-        valid = problem.is_valid() & jnp.all(jnp.isfinite(it.model.factor) | it.fresh)
-        if setup.hess_inv0 is not None:
-            valid &= jnp.all(jnp.diagonal(it.model.factor) > 0)
-        status = first_that_holds((~valid, Status.INVALID_INPUT), (~finite, Status.NONFINITE))
-        it = it._replace(point=point, nfev=it.nfev + 1, status=status, scale=scale)
-        it = it._replace(model=it.model._replace(**point.sample._asdict()))
-        move = problem.eps**0.5 * problem.region.inwards(point.x, point.grad, scale)
-        again = first & valid & ~finite & jnp.any(move != 0) & (it.nfev < problem.limits.maxfev)
-        return it._replace(point=point._replace(sample=None)), problem.near(point.x, move), again
-
-    def result(self, state: tuple[Iterate, Array, Array]) -> Iterate:
-        setup, it = self.setup, state[0]
-        zeros = jnp.zeros_like(it.model.residual)
-        it = it._replace(model=it.model._replace(penalties=zeros, widest=zeros))
-        it, pull = it.at(it.here(), setup), _pull(setup, it)
-        it = it._replace(force=jnp.where(pull > 0, pull, 1), strictness=0 * it.force + STRICTNESS)
-        begun = it.status == Status.RUNNING.value
-        it = restarted(setup, it, it.fresh & begun)._replace(fresh=it.fresh & ~begun)
-        return select(self.first()[2], it, self.it)
+def begin(setup: Setup, it: Iterate, trial: Point, moved: Array) -> tuple[Iterate, Array]:
+    """The iterate at its first point."""
+    problem, (point, finite) = setup.problem, setup.linearised(trial)
+    grad = jnp.where(finite, problem.gradient(point), 0)
+    scale = guess_scale(point.x, jnp.where(finite, point.fun, 0), grad)
+    valid = problem.is_valid() & jnp.all(jnp.isfinite(it.model.factor) | it.fresh)
+    if setup.hess_inv0 is not None:
+        valid &= jnp.all(jnp.diagonal(it.model.factor) > 0)
+    status = first_that_holds((~valid, Status.INVALID_INPUT), (~finite, Status.NONFINITE))
+    zeros = jnp.zeros_like(it.model.residual)
+    it = it._replace(
+        status=status,
+        scale=_by_constraints(setup, point, scale),
+        model=it.model._replace(penalties=zeros, widest=zeros),
+        highest=jnp.full_like(it.highest, -jnp.inf),
+        least=jnp.full_like(it.least, jnp.inf),
+    ).at(point, setup)
+    pull, begun = _pull(setup, it), status == Status.RUNNING.value
+    it = it._replace(force=jnp.where(pull > 0, pull, 1), strictness=0 * it.force + STRICTNESS)
+    return restarted(setup, it, it.fresh & begun)._replace(fresh=it.fresh & ~begun), point.grad
 
 
 def restarted(setup: Setup, it: Iterate, now: Array) -> Iterate:

@@ -1,120 +1,170 @@
-"""When a fit has arrived, and what to do when it stalls before that.
+"""Whether a fit that has stalled has arrived, and the measurements that help if it has not.
 
 Gauss–Newton's own gain settles nearly every fit. It does not vanish where J loses rank at the
 minimum, so a stall is followed by a probe of each entry, which measures the whole Hessian. Before
 any end, entries on which the residual hardly depends are moved a long way, in case of a plateau.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqn._base import control
-from jaxqn._base.arrays import divide, epsilon, select
+from jaxqn._base.arrays import diagonal_of, divide, select
 from jaxqn._base.protocol import Point
 from jaxqn._base.status import Status, first_that_holds
-from jaxqn._fit import steps
-from jaxqn._fit.iterate import Course, FitIterate, Outcome, Phase
-from jaxqn._problem.region import Unconstrained
-from jaxqn._problem.thresholds import FACTORS, PATIENCE, ROUGHEST, VANISHED
+from jaxqn._base.triangular import entry
+from jaxqn._fit import doubts
+from jaxqn._fit.descent import first_radius
+from jaxqn._fit.iterate import FitIterate, Metric, Setup
+from jaxqn._fit.trust import Quadratic
+from jaxqn._problem.thresholds import FACTORS, PATIENCE, ROUGHEST
 
 
-def has_arrived(it: FitIterate, gain: Array, eps: float) -> Array:
-    """The default rule, given the Gauss–Newton gain."""
-    bulk = it.here.bulk
-    target = max(epsilon(bulk) ** 1.5, 1e-16) * bulk
-    return gain <= target + jnp.minimum(it.rounding(eps), eps * bulk)
+def verdict(setup: Setup, it: FitIterate) -> Array:
+    """A status, if nothing is left to gain or the last measurement was in vain. Otherwise RUNNING.
 
-
-def has_vanished(it: FitIterate) -> Array:
-    """Whether the residual is zero, or as good as that on the way to a minimum at the origin."""
-    return it.here.size <= VANISHED * jnp.minimum(it.course.first, 1)
-
-
-def after_stall(
-    it: FitIterate, gain: Array, blocked: Array, hidden: Array, degenerate: Array, eps: float
-) -> tuple[Course, Array]:
-    """A verdict, if nothing is left to gain or the last check was in vain. Otherwise, a check.
-
-    No success is given if rounding has `hidden` a gain, and only an exact one if J is `degenerate`.
+    No success is given if rounding has hidden a gain, and only an exact one if J is degenerate.
     """
-    course, here = it.course, it.here
-    small = steps.negligible(it, eps)
-    in_vain = divide(course.checked, here.size) - 1 <= steps.noise(it, eps) + eps**0.5
-    fall = jnp.minimum(course.first - here.size, 1)
+    eps, here, gain = setup.problem.eps, it.here, it.gain
+    hidden = doubts.is_swamped(it, eps) | doubts.is_lopsided(it, eps)
+    degenerate, small = doubts.is_degenerate(it), it.negligible(eps)
+    credible = (setup.problem.limits.gtol is not None) | ~(hidden | degenerate)
+    in_vain = divide(it.checked, here.size) - 1 <= it.noise(eps) + eps**0.5
+    fall = jnp.minimum(it.first - here.size, 1)
     excusable = small + ROUGHEST * here.bulk + divide(eps * fall, here.size) ** 2
     # Noise stops a fit by spoiling its steps. One that still creeps on is in a valley.
-    spoilt = in_vain & (course.turns < PATIENCE)
-    excused = spoilt & (jnp.minimum(gain, course.measured) <= excusable)
-    status = first_that_holds(
+    excused = in_vain & (it.idle < PATIENCE) & (jnp.minimum(gain, it.measured) <= excusable)
+    return first_that_holds(
+        (it.has_arrived(setup) & credible, Status.CONVERGED),
         ((here.cost <= it.rounding(eps)) & ~hidden, Status.CONVERGED),
         (((gain <= small) | in_vain) & degenerate, Status.LINE_SEARCH_FAILED),
         (((gain <= small) | excused) & ~hidden, Status.PRECISION_LIMIT),
-        (in_vain & blocked, Status.NONFINITE),
+        (in_vain & it.blocked, Status.NONFINITE),
         (in_vain, Status.LINE_SEARCH_FAILED),
     )
-    extent = jnp.where(course.extent > 0, course.extent, 1)
-    probing = course.entering(Phase.PROBE)._replace(
-        scale=jnp.maximum(here.columns, here.size / extent), secant=jnp.zeros_like(course.secant)
-    )
-    return select(status == Status.RUNNING.value, probing, course), status
 
 
-def next_probe(it: FitIterate, region: Unconstrained, eps: float) -> Array:
-    """x with one entry moved a little, to the side that has more room."""
-    x, course = it.point.x, it.course
-    h = jnp.maximum(eps**0.5 * it.here.size / course.scale, 16 * eps * jnp.abs(x))
-    up, down = region.clip(x + h), region.clip(x - h)
-    moved = jnp.where(2 * (up - x) > x - down, up, down)
-    return jnp.where(jnp.arange(x.size) == course.turns, moved, x)
+def _within_max_step(setup: Setup, x: Array, to: Array) -> Array:
+    most = setup.problem.limits.max_step
+    return to if most is None else jnp.clip(to, x - most, x + most)
 
 
-def after_probe(
-    it: FitIterate, trial: Point, region: Unconstrained, eps: float
-) -> tuple[Course, Outcome]:
-    """Take in one column of S. After the last, go on with the Hessian as measured."""
-    course, u = it.course, it.step_to(trial.x)
-    *_, z = steps.gradients(it, trial.sample, course.scale)
-    column = divide(z, jnp.sum(u))
-    S = jnp.where(jnp.isfinite(column)[:, None] & (u != 0)[None, :], column[:, None], course.secant)
-    course = course._replace(secant=S, turns=course.turns + 1)
+class Hessian(NamedTuple):
+    """A loop that measures S, one column a turn, if the `status` is open. A descent follows."""
 
-    def measured() -> Course:
-        whole = course._replace(secant=(S + S.T) / 2)
-        model, free = steps.free_model(it, region)
-        gain = steps.with_secant(model, free, whole.secant, eps**0.5)[0].gain
-        firmer = jnp.sqrt(jnp.maximum(1, jnp.abs(jnp.diagonal(S))))
-        whole = steps.fresh(whole._replace(longest=course.scale * firmer), it.point)
-        return whole._replace(structured=jnp.bool_(True), checked=it.here.size, measured=gain)
+    setup: Setup
+    it: FitIterate
+    due: Array
+    status: Array
 
-    done = course.turns >= u.size
-    course = control.cond(done, measured, lambda: course)
-    return course, Outcome(jnp.bool_(False), done & (course.measured <= steps.negligible(it, eps)))
+    def first(self) -> tuple[Array, Array]:
+        return jnp.int32(0), jnp.zeros_like(self.it.metric.secant)
+
+    def going(self, state: tuple[Array, Array]) -> Array:
+        affordable = self.it.nfev + state[0] < self.setup.problem.limits.maxfev
+        wanted = self.due & (self.status == Status.RUNNING.value)
+        return wanted & affordable & (state[0] < self.it.point.x.size)
+
+    def ask(self, state: tuple[Array, Array]) -> Array:
+        """x with one entry moved a little, to the side that has more room."""
+        it, region, eps = self._rescaled(), self.setup.problem.region, self.setup.problem.eps
+        x = it.point.x
+        h = jnp.maximum(eps**0.5 * it.here.size / it.metric.scale, 16 * eps * jnp.abs(x))
+        up, down = region.clip(x + h), region.clip(x - h)
+        moved = _within_max_step(self.setup, x, jnp.where(2 * (up - x) > x - down, up, down))
+        return jnp.where(jnp.arange(x.size, dtype=jnp.int32) == state[0], moved, x)
+
+    def tell(self, state: tuple[Array, Array], trial: Point) -> tuple[Array, Array]:
+        it = self._rescaled()
+        u = it.step_to(trial.x)
+        column = divide(it.bend(trial.fun, it.terms.pull(trial)), jnp.sum(u))
+        known = jnp.isfinite(column)[:, None] & (u != 0)[None, :]
+        return state[0] + 1, jnp.where(known, column[:, None], state[1])
+
+    def result(self, state: tuple[Array, Array]) -> FitIterate:
+        (count, S), setup, eps = state, self.setup, self.setup.problem.eps
+
+        def with_secant(S: Array) -> tuple[Metric, Quadratic, Array]:
+            it = self._rescaled()
+            metric = it.metric._replace(secant=(S + S.T) / 2)
+            longest = metric.scale * jnp.sqrt(jnp.maximum(1, jnp.abs(diagonal_of(S))))
+            it = it._replace(metric=metric._replace(longest=longest).at(it.point))
+            # The model in the new D needs no new factors.
+            R = self.it.model.R * divide(self.it.metric.scale, it.metric.scale)[None, :]
+            model, _ = self.it.model._replace(R=R).plus(it.free_secant(), eps**0.5)
+            return it.metric, model, first_radius(it)
+
+        it, done = self.it._replace(nfev=self.it.nfev + count), count == len(S)
+        metric, model, radius = control.rarely(done, with_secant, S, (it.metric, it.model, it.radius))
+        measured = it._replace(
+            structured=jnp.bool_(True),
+            idle=jnp.int32(0),
+            stalled=it.has_arrived(setup) | (model.gain <= it.negligible(eps)),
+            checked=it.here.size,
+            measured=model.gain,
+        )
+        return select(done, measured, it)._replace(metric=metric, model=model, radius=radius)
+
+    def _rescaled(self) -> FitIterate:
+        """The iterate whose D suits this point alone."""
+        it = self.it
+        extent = jnp.where(it.metric.extent > 0, it.metric.extent, 1)
+        scale = jnp.maximum(it.here.columns, it.here.size / extent)
+        return it._replace(metric=it.metric._replace(scale=scale))
 
 
-def flat_entries(it: FitIterate) -> Array:
-    """The entries whose doubling would hardly change the residual, or zeros that it ignores."""
-    x, here = it.point.x, it.here
-    flat = here.columns * jnp.abs(x) < ROUGHEST * here.size
-    return jnp.where(x == 0, here.columns == 0, flat) & ~it.held
+class Plateau(NamedTuple):
+    """A loop that divides and multiplies the flat entries by powers of ten, before any `status`.
 
+    If the cost falls, the fit starts again from there.
+    """
 
-def next_look(it: FitIterate, region: Unconstrained) -> Array:
-    """x with its flat entries divided or multiplied by a power of ten."""
-    x = it.point.x
-    factor = lax.dynamic_index_in_dim(jnp.array(FACTORS, x.dtype), it.course.turns, keepdims=False)
-    return region.clip(jnp.where(flat_entries(it), factor * jnp.where(x == 0, 1, x), x))
+    setup: Setup
+    it: FitIterate
+    due: Array
+    status: Array
 
+    def first(self) -> tuple[Array, Array]:
+        return jnp.int32(0), jnp.bool_(False)
 
-def after_look(it: FitIterate, trial: Point, eps: float) -> tuple[Course, Outcome]:
-    """If the cost has fallen, start again from there."""
-    course, there = it.course, trial.sample
-    lower = there.is_finite() & (it.decrease_to(there) > 4 * steps.noise(it, eps))
-    zeros = jnp.zeros_like(course.scale)
-    blank = course._replace(longest=zeros, scale=zeros, structured=jnp.bool_(False))
-    course = select(lower, steps.fresh(blank, trial), course._replace(turns=course.turns + 1))
-    return course, Outcome(lower, jnp.bool_(False))
+    def going(self, state: tuple[Array, Array]) -> Array:
+        # One evaluation is kept for the new start.
+        return self._is_open(state) & (self.it.nfev + state[0] + 1 < self.setup.problem.limits.maxfev)
 
+    def ask(self, state: tuple[Array, Array]) -> Array:
+        x = self.it.point.x
+        factor = entry(jnp.array(FACTORS, x.dtype), state[0])
+        to = jnp.where(self._flat(), factor * jnp.where(x == 0, 1, x), x)
+        return _within_max_step(self.setup, x, self.setup.problem.region.clip(to))
 
-def has_looked(course: Course) -> Array:
-    """Whether a look has ended with nothing found."""
-    return course.is_in(Phase.LOOK) & (course.turns >= len(FACTORS))
+    def tell(self, state: tuple[Array, Array], trial: Point) -> tuple[Array, Array]:
+        it = self.it
+        before, after = (it.terms.costs(r, it.here.size) for r in (it.here.residual, trial.fun))
+        return state[0] + 1, jnp.sum(before - after) > 4 * it.noise(self.setup.problem.eps)
+
+    def result(self, state: tuple[Array, Array]) -> FitIterate:
+        (count, fell), it, limits = state, self.it, self.setup.problem.limits
+        leaves, nfev = fell & (it.nit < limits.maxiter), it.nfev + count
+        status = jnp.where(fell, Status.RUNNING.value, self.status)
+        status = jnp.where(self._is_open(state), Status.MAX_EVALUATIONS.value, status)
+        zeros = jnp.zeros_like(it.metric.scale)
+        restart = it._replace(
+            point=it.point._replace(x=self.ask((count - 1, fell))),
+            nit=it.nit + 1,
+            started=jnp.bool_(False),
+            metric=it.metric._replace(scale=zeros, longest=zeros),
+        )
+        status = limits.status(status, it.nit, nfev)
+        return select(leaves, restart, it)._replace(nfev=nfev, status=status)
+
+    def _is_open(self, state: tuple[Array, Array]) -> Array:
+        wanted = self.due & (self.status != Status.RUNNING.value) & jnp.any(self._flat())
+        return wanted & ~state[1] & (state[0] < len(FACTORS))
+
+    def _flat(self) -> Array:
+        """The entries whose doubling would hardly change the residual, or zeros that it ignores."""
+        x, here = self.it.point.x, self.it.here
+        flat = here.columns * jnp.abs(x) < ROUGHEST * here.size
+        return jnp.where(x == 0, here.columns == 0, flat) & ~self.it.held

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.arrays import divide, dot, largest, matmul, row_products
-from jaxqn._fit import triangles
+from jaxqn._base.arrays import divide, dot, largest, matmul, times
+from jaxqn._fit import factors
 from jaxqn._fit.iterate import FitIterate
 from jaxqn._problem.thresholds import ROUGHEST
 
@@ -15,41 +15,42 @@ DWARFS = 100.0
 def is_degenerate(it: FitIterate) -> Array:
     """Whether x is in a valley that leads to infinity, as when a·e⁻ᵇᵗ + c imitates a line."""
     dependent = jnp.any((jnp.diagonal(it.here.R) == 0) & (it.here.columns > 0))
-    return it.course.nonlinear & dependent & _cancels(it, 2 / DWARFS)
+    return it.nonlinear & dependent & _cancels(it, 2 / DWARFS)
 
 
 def is_swamped(it: FitIterate, eps: float) -> Array:
     """Whether the rounding of a huge x is large beside the model itself, and makes the residual."""
-    real = it.here.size > ROUGHEST**0.5 * jnp.minimum(it.course.first, 1)
+    real = it.here.size > ROUGHEST**0.5 * jnp.minimum(it.first, 1)
     return real & (DWARFS * it.rounding(eps) > it.here.bulk) & _cancels(it, DWARFS * eps)
 
 
 def _cancels(it: FitIterate, share: float) -> Array:
     """Whether the model is less than this share of its largest term."""
     terms = divide(it.point.x * it.here.columns, it.here.size)
-    return largest(row_products(it.here.R, terms)) < share * largest(terms)
+    return largest(times(it.here.R, terms)) < share * largest(terms)
 
 
-def is_lopsided(it: FitIterate, gain: Array, free: Array, eps: float) -> Array:
+def is_lopsided(it: FitIterate, eps: float) -> Array:
     """Whether these are equations of unlike size, and the large ones hide a small one's error.
 
     A residual of zero is one in any units, so J is taken in those that make its entries most alike.
     """
-    here, course = it.here, it.course
+    here, metric, free = it.here, it.metric, it.free
     if here.residual.size > 2 * len(free):  # data, whose residual no step removes
         return jnp.bool_(False)
-    reach = jnp.maximum(course.extent, course.unsized.astype(course.extent.dtype))
+    reach = jnp.maximum(metric.extent, it.unsized.astype(metric.extent.dtype))
     unsolved = jnp.any(jnp.abs(here.residual) > eps**0.5 * matmul(reach, jnp.abs(here.pull)))
-    rows = jnp.concatenate([jnp.where(free[:, None], here.pull, 0), here.residual[None]])
-    R, _ = triangles.factorise(divide(rows, _units_of_equations(rows[:-1])[None]))
-    solvable = jnp.maximum(dot(R[:, -1], R[:, -1]), 2 * gain) > 0.9
+    rows = jnp.where(free[:, None], here.pull, 0)
+    units = _units_of_equations(rows)
+    R, q, *_ = factors.factorise(divide(rows, units[None]), divide(here.residual, units))
+    solvable = jnp.maximum(dot(q, q), 2 * it.gain) > 0.9
 
     def least_pivot(R: Array) -> Array:
         return jnp.min(jnp.where(free & (here.columns > 0), jnp.abs(jnp.diagonal(R)), 1))
 
     # At a minimum that is no root, J loses rank too, but the rest of the Hessian makes up for it.
     flattened = least_pivot(R) > jnp.maximum(DWARFS * least_pivot(here.R), eps**0.5)
-    flattened &= largest(jnp.diagonal(course.secant)) < eps**0.5
+    flattened &= largest(jnp.diagonal(metric.secant)) < eps**0.5
     return unsolved & solvable & (flattened | (here.cost <= DWARFS * it.rounding(eps)))
 
 

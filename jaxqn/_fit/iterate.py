@@ -1,54 +1,40 @@
-"""What a fit carries from one evaluation to the next."""
+"""What a fit is given, and what it carries from one step to the next."""
 
-import enum
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.arrays import divide, dot
+from jaxqn._base import control
+from jaxqn._base.arrays import divide, dot, epsilon, filled_like, matmul, once
 from jaxqn._base.protocol import Learnt, Point
-from jaxqn._fit.normal import Normal
+from jaxqn._base.status import Status
+from jaxqn._fit import factors
+from jaxqn._fit.normal import Normal, Notes
 from jaxqn._fit.sample import Sample, Terms
 from jaxqn._fit.trust import Quadratic
+from jaxqn._problem.problem import Problem
+from jaxqn._problem.thresholds import JITTER, VANISHED
 
 
-class Phase(enum.IntEnum):
-    """What the next evaluation is for."""
+class Setup(NamedTuple):
+    """All that is fixed for a fit, but for its residual."""
 
-    STEP = 0
-    START = 1
-    PROBE = 2  # of one column of the Hessian
-    LOOK = 3  # for the end of a plateau
+    terms: Terms
+    problem: Problem
+    enough: Array | None  # a gain, as a share of the cost, that the user does not want
 
 
-class Course(NamedTuple):
-    """Where the fit is heading, and what it knows beyond the Jacobian."""
+class Metric(NamedTuple):
+    """How steps are measured, and the part of the Hessian that J does not show."""
 
-    phase: Array
-    turns: Array  # in this phase; of steps, those in a row whose decrease the cost could not show
-    x: Array  # to evaluate next
-    inside: Array  # a bound has been the edge of the domain, so x stops just inside them
-    radius: Array  # for ‖Ds‖
-    longest: Array  # the greatest length that each column of J has had
     scale: Array  # D
     secant: Array  # S, over DDᵀ
-    structured: Array  # the next step uses S
-    nonlinear: Array  # J has changed
+    longest: Array  # the greatest length that each column of J has had
     extent: Array  # the largest that each entry of x has been
-    unsized: Array  # the entries that started at zero
-    first: Array  # ‖r‖ at the start
-    checked: Array  # ‖r‖ at the last check
-    measured: Array  # the gain that it found
-    verdict: Array  # the status that waits for the end of a look
 
-    def is_in(self, phase: Phase) -> Array:
-        return self.phase == phase.value
-
-    def entering(self, phase: Phase) -> "Course":
-        return self._replace(phase=jnp.int32(phase), turns=jnp.int32(0))
-
-    def at(self, point: Point) -> "Course":
+    def at(self, point: Point) -> "Metric":
         """The same secant term, with D grown to suit a new point.
 
         A column that is nearly zero would let its entry leap far out on a plateau. So a step that
@@ -57,22 +43,60 @@ class Course(NamedTuple):
         longest = jnp.maximum(self.longest, point.sample.columns)
         extent = jnp.maximum(self.extent, jnp.abs(point.x))
         least = jnp.where(extent > 0, divide(point.sample.size, extent), 0)
-        scale = jnp.maximum(longest, jnp.where(jnp.isfinite(least), least, 0))
-        ratio = divide(self.scale, scale)
-        secant = self.secant * ratio[:, None] * ratio[None, :]
-        return self._replace(longest=longest, extent=extent, scale=scale, secant=secant)
+        scale = once(jnp.maximum(longest, jnp.where(jnp.isfinite(least), least, 0)))
+        ratio = once(divide(self.scale, scale))
+        return Metric(scale, self.secant * ratio[:, None] * ratio[None, :], longest, extent)
 
 
 class FitIterate(NamedTuple):
-    """Everything that a fit carries from one turn to the next."""
+    """A fit between two steps. Gains and costs are shares of ‖r‖²."""
 
-    point: Point
+    point: Point  # with a `Sample`
     nit: Array
     nfev: Array
     status: Array
     step_size: Array
     terms: Terms
-    course: Course
+    started: Array  # the point has been evaluated
+    metric: Metric
+    model: Quadratic  # of the next step, in the entries that no bound holds back
+    structured: Array  # it includes S
+    gain: Array  # of Gauss–Newton's model
+    radius: Array  # for ‖Ds‖
+    idle: Array  # steps in a row whose decrease the cost could not show
+    stalled: Array  # a check is due
+    blocked: Array  # the last trial was not finite
+    inside: Array  # a bound has been the edge of the domain, so x stops just inside them
+    nonlinear: Array  # J has changed
+    unsized: Array  # the entries that started at zero
+    first: Array  # ‖r‖ at the start
+    checked: Array  # ‖r‖ where the Hessian was last measured
+    measured: Array  # the gain that it showed
+
+    @staticmethod
+    def blank(setup: Setup, x: Array, earlier: Learnt | None, like: Point) -> "FitIterate":
+        """The iterate before the first evaluation, with an `earlier` fit's D and S."""
+        x, terms = setup.problem.region.clip(x), setup.terms
+        zero, zeros = jnp.zeros((), x.dtype), filled_like(x, 0)
+        none, no = jnp.int32(0), jnp.bool_(False)
+        r, pull, aux = jax.tree.map(jnp.zeros_like, (like.fun, like.grad, like.aux))
+        square = jnp.zeros_like(pull, shape=(x.size, x.size))
+        robust = (zero, zero, zeros) if terms.loss.is_robust else None
+        point = Point(x, zero, zeros, aux, Sample(r, pull, square, zeros, zeros, zero, robust))
+        metric = Metric(zeros, square, zeros, zeros)
+        if earlier is not None and isinstance(normal := earlier.curvature, Normal):
+            scale = jnp.where(jnp.isfinite(normal.scale), normal.scale, 0)
+            metric = Metric(scale, normal.secant, scale, zeros)
+        return FitIterate(
+            point, none, none, jnp.int32(Status.RUNNING), zero, terms, started=no, metric=metric,
+            model=Quadratic(square, zeros), structured=no, gain=zero, radius=zero, idle=none,
+            stalled=no, blocked=no, inside=no, nonlinear=no, unsized=x == 0, first=zero,
+            checked=zero + jnp.inf, measured=zero,
+        )  # fmt: skip
+
+    @property
+    def here(self) -> Sample:
+        return self.point.sample
 
     @property
     def held(self) -> Array:
@@ -80,43 +104,71 @@ class FitIterate(NamedTuple):
         return jnp.abs(self.point.x) < 0 if self.terms.held is None else self.terms.held
 
     @property
-    def here(self) -> Sample:
-        return self.point.sample
+    def free(self) -> Array:
+        """The entries that no bound holds back."""
+        box = self.terms.box
+        return ~self.held if box is None else box.free(self.point.x, self.here.cosines)
 
-    def model(self) -> Quadratic:
-        """The Gauss–Newton model."""
-        shares = divide(self.here.columns, self.course.scale)
+    def gauss_newton(self) -> Quadratic:
+        """The model from J alone, in all the entries."""
+        shares = divide(self.here.columns, self.metric.scale)
         return Quadratic(self.here.R * shares[None, :], self.here.q)
+
+    def modelled(self) -> "FitIterate":
+        """The iterate whose next step is Gauss–Newton's."""
+        model = self.gauss_newton()
+        if self.terms.box is not None:
+            free = self.free
+            model = control.when(~jnp.all(free), lambda model: model.restricted(free), model)
+        return self._replace(model=model, gain=model.gain, structured=jnp.bool_(False))
+
+    def free_secant(self) -> Array:
+        """S, in the entries that no bound holds back."""
+        return jnp.where(self.free[:, None] & self.free[None, :], self.metric.secant, 0)
 
     def step_to(self, x: Array) -> Array:
         """The step as the model measures it."""
-        return divide(self.course.scale * (x - self.point.x), self.here.size)
+        return divide(self.metric.scale * (x - self.point.x), self.here.size)
 
-    def decrease_to(self, there: Sample) -> Array:
-        """The fall of the cost, as a share of ‖r‖²."""
-        return self.here.cost - there.cost * divide(there.size, self.here.size) ** 2
+    def bend(self, residual: Array, pull: Array) -> Array:
+        """z = (J₊ - J)ᵀr₊ for another point, over D‖r‖."""
+        # Subtracting first leaves no noise in the entry of a column that has not changed.
+        z = matmul(pull - self.here.pull, residual * divide(1, self.here.size))
+        return divide(z, self.metric.scale)
 
     def rounding(self, eps: float) -> Array:
-        """What rounding x to its dtype can cost, as a share of ‖r‖²."""
+        """What rounding x to its dtype can cost."""
         last_digits = divide(eps * self.point.x * self.here.columns, self.here.size)
         return dot(last_digits, last_digits) / 4
 
+    def noise(self, eps: float) -> Array:
+        """The error to expect in a decrease."""
+        rows = jnp.maximum(self.terms.rows(self.here.residual), 1)
+        return JITTER * (eps * self.here.cost + jnp.sqrt(self.rounding(eps) / rows))
+
+    def negligible(self, eps: float) -> Array:
+        """A gain that not even slopes can show."""
+        return JITTER * eps * self.here.bulk + self.rounding(eps)
+
+    def has_arrived(self, setup: Setup) -> Array:
+        """Whether `gtol` or the default rule holds, or the residual is as good as zero."""
+        problem, bulk = setup.problem, self.here.bulk
+        vanished = self.here.size <= VANISHED * jnp.minimum(self.first, 1)
+        if problem.limits.gtol is not None:
+            return vanished | problem.meets_gtol(self.point)
+        target = max(epsilon(self.gain) ** 1.5, 1e-16) * bulk
+        target += jnp.minimum(self.rounding(problem.eps), problem.eps * bulk)
+        if setup.enough is not None:
+            target = jnp.maximum(target, setup.enough * bulk)
+        return vanished | (self.gain <= target)
+
     def learnt(self) -> Learnt:
-        here, course = self.terms.for_errors(self.here), self.course
-        normal = Normal(here.R, here.columns, here.spread, self.held, course.scale, course.secant)
+        _, R, columns, spread = self.terms.errors(self.here, factors.factorise)
+        normal = Normal(R, columns, spread, self.held, self.metric.scale, self.metric.secant)
         return Learnt(normal, fresh=jnp.bool_(False))
 
-    def memory(self) -> dict[str, Any]:
-        """Fits are not taken one step at a time, but a `Fit` reads these."""
-        mask, box = self.terms.mask, self.terms.box
-        kept = {} if mask is None else {"masked": jnp.sum(~mask, dtype=jnp.int32)}
-        return (
-            kept if box is None else kept | {"resting": ~box.pin(self.point.x, self.point.grad)[1]}
-        )
-
-
-class Outcome(NamedTuple):
-    """What an evaluation showed."""
-
-    accepted: Array
-    stalled: Array
+    def memory(self) -> Any:
+        """Fits are not taken one step at a time, so a state keeps only what a `Fit` reports."""
+        mask, box, point = self.terms.mask, self.terms.box, self.point
+        masked = jnp.int32(0) if mask is None else jnp.sum(~mask, dtype=jnp.int32)
+        return Notes(masked, self.held if box is None else ~box.pin(point.x, point.grad)[1])

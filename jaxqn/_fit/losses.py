@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxqn._base.arrays import divide, epsilon, once
 from jaxqn._base.pytree import STATIC, pytree
-from jaxqn._fit.triangles import root
+from jaxqn._fit.factors import root
 
 RHO: dict[str, Callable[[Array], Array]] = {
     "linear": lambda z: z,

@@ -7,9 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._base import triangular
 from jaxqn._base.arrays import divide, epsilon, matmul, outer
-from jaxqn._fit import triangles
 from jaxqn._problem.thresholds import BLUR, FAINT
+
+
+class Notes(NamedTuple):
+    """What a `Fit` reports that neither its point nor its Hessian shows."""
+
+    masked: Array  # the number of rows that the mask leaves out
+    resting: Array  # the entries that are on a bound
 
 
 class Normal(NamedTuple):
@@ -40,8 +47,7 @@ class Normal(NamedTuple):
 def _covariance(R: Array, columns: Array, held: Array, spread: Array) -> tuple[Array, Array]:
     """An entry is undetermined if it moves along a direction that the residual cannot see."""
     identity, dependent = jnp.eye(len(R), dtype=R.dtype), jnp.diagonal(R) == 0
-    # JAX 0.10 cannot map a scan over an axis that is explicitly sharded.
-    inverse = jax.vmap(functools.partial(triangles.solve, R, unroll=True), 1, 1)(identity)
+    inverse = triangular.solve(R, identity)
     # No pivot need be small for a sum of columns to be within the rounding of J.
     soft = BLUR * epsilon(R) * jnp.linalg.norm(inverse, axis=0) > 1
     unseen = jnp.where(dependent[None, :], identity - matmul(inverse, R), 0)
@@ -54,7 +60,7 @@ def _covariance(R: Array, columns: Array, held: Array, spread: Array) -> tuple[A
     lost |= dependent | jnp.isinf(spread)
 
     unit = divide(jnp.where(jnp.isinf(spread), 0, spread), columns)
-    covariance = triangles.gram(inverse.T) * outer(unit, unit)
+    covariance = matmul(inverse, inverse.T) * outer(unit, unit)
     # A variance that underflows would pass for no error at all.
     open_ = lost | ((jnp.diagonal(covariance) < jnp.finfo(R.dtype).tiny) & (unit > 0))
     covariance = jnp.where(open_[:, None] | open_[None, :], jnp.inf, covariance)

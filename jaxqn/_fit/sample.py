@@ -3,16 +3,20 @@
 Squares of raw data leave the range of float32, so only lengths and ratios of them are kept.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.arrays import divide, dot, row_products
+from jaxqn._base.arrays import divide, dot, matmul, transposed_times
 from jaxqn._base.protocol import Point
-from jaxqn._fit import triangles
+from jaxqn._fit import factors
+from jaxqn._fit.factors import Factors
 from jaxqn._fit.losses import Loss
 from jaxqn._problem.region import Box
+
+Factorise = Callable[[Array, Array], Factors]
 
 
 class Sample(NamedTuple):
@@ -23,19 +27,40 @@ class Sample(NamedTuple):
     R: Array
     q: Array
     columns: Array  # the length of each column of √W·J
-    heights: Array  # a size of each column of J itself
     size: Array  # the length of √W·r
-    cost: Array  # over size², so ½ for the linear loss
-    bulk: Array  # the same for ½‖Wr‖², which no outlier dominates
-    spread: Array  # s, the standard deviation of one residual
+    robust: tuple[Array, Array, Array] | None  # the next three, if the loss is not linear
+
+    @property
+    def cost(self) -> Array | float:
+        """Over size², so ½ for the linear loss."""
+        return 0.5 if self.robust is None else self.robust[0]
+
+    @property
+    def bulk(self) -> Array | float:
+        """The same for ½‖Wr‖², which no outlier dominates."""
+        return 0.5 if self.robust is None else self.robust[1]
+
+    @property
+    def heights(self) -> Array:
+        """A size of each column of J itself."""
+        return self.columns if self.robust is None else self.robust[2]
 
     @property
     def cosines(self) -> Array:
         """The gradient, over size·columns."""
-        return row_products(self.R.T, self.q)
+        return transposed_times(self.R, self.q)
 
     def is_finite(self) -> Array:
         return jnp.isfinite(self.size * self.cost + jnp.sum(self.columns))
+
+
+class Errors(NamedTuple):
+    """What a `Fit` reports beyond its point. These have derivatives."""
+
+    residual: Array
+    R: Array
+    columns: Array
+    spread: Array  # s, the standard deviation of one residual
 
 
 class Terms(NamedTuple):
@@ -54,39 +79,42 @@ class Terms(NamedTuple):
         """m."""
         return jnp.asarray(r.size if self.mask is None else jnp.sum(self.mask), r.dtype)
 
-    def sample(self, point: Point) -> Point:
+    def pull(self, point: Point) -> Array:
+        """(WJ)ᵀ, from a residual in `fun` and Jᵀ in `grad`."""
+        return point.grad * self.loss.weights(point.fun)[None] if self.loss.is_robust else point.grad
+
+    def costs(self, r: Array, size: Array | float) -> Array:
+        """The cost of each residual, over size²."""
+        counted = r * self.loss.shares(r) if self.loss.is_robust else r
+        return divide(r, size) * divide(counted, size) / 2
+
+    def sample(self, point: Point, factorise: Factorise) -> Point:
         """From a residual in `fun` and Jᵀ in `grad`, the point with the cost and its gradient."""
-        r, pull, loss = point.fun, point.grad, self.loss
-        both, counted = jnp.concatenate([self._unheld(pull), r[None]]), r
-        if loss.is_robust:
-            w = loss.weights(r)
-            both, pull, counted = both * jnp.sqrt(w)[None], pull * w[None], r * loss.shares(r)
+        r, rows, robust = point.fun, self._unheld(point.grad), None
+        if self.loss.is_robust:
+            w = self.loss.weights(r)
+            R, q, columns, size = factorise(rows * jnp.sqrt(w)[None], r * jnp.sqrt(w))
+            bulk = dot(divide(r * jnp.sqrt(w), size) ** 2, w) / 2
+            robust = jnp.sum(self.costs(r, size)), bulk, jnp.sum(jnp.abs(point.grad), axis=1)
+        else:
+            R, q, columns, size = factorise(rows, r)
+        taken = Sample(r, self.pull(point), R, q, columns, size, robust)
+        fun = jnp.sum(self.costs(r, 1.0)) if self.loss.is_robust else size**2 / 2
+        return point._replace(fun=fun, grad=matmul(taken.pull, r), sample=taken)
 
-        R, lengths = triangles.factorise(both)
-        size, columns = lengths[-1], lengths[:-1]
-        heights, cost, bulk = columns, jnp.full_like(size, 0.5), jnp.full_like(size, 0.5)
-        if loss.is_robust:
-            heights = jnp.sum(jnp.abs(point.grad), axis=1)
-            cost = dot(divide(r, size), divide(counted, size)) / 2
-            bulk = dot(divide(both[-1], size) ** 2, w) / 2
-
-        freedom = self._freedom(r, len(pull))
-        spread = size * triangles.root(2 * bulk / jnp.maximum(freedom, 1))
-        spread = jnp.where(jnp.isfinite(cost), jnp.where(freedom > 0, spread, jnp.inf), jnp.nan)
-        taken = Sample(r, pull, R[:, :-1], R[:, -1], columns, heights, size, cost, bulk, spread)
-        return point._replace(fun=dot(r, counted) / 2, grad=row_products(pull, r), sample=taken)
-
-    def for_errors(self, here: Sample) -> Sample:
-        """The sample whose `R`, `columns` and `spread` give the covariance."""
+    def errors(self, here: Sample, factorise: Factorise) -> Errors:
+        """What gives the covariance."""
+        r, freedom = here.residual, self._freedom(here.residual, len(here.pull))
+        spread = here.size * factors.root(2 * here.bulk / jnp.maximum(freedom, 1))
+        spread = jnp.where(freedom > 0, spread, jnp.inf)
         if not self.loss.is_robust:
-            return here
-        r = here.residual
+            return Errors(r, here.R, here.columns, jnp.where(jnp.isfinite(here.size), spread, jnp.nan))
         keep = jnp.full(r.shape, True) if self.mask is None else self.mask
-        w, inflation = self.loss.for_errors(r, keep, self._freedom(r, len(here.pull)))
+        w, inflation = self.loss.for_errors(r, keep, freedom)
         rows = divide(self._unheld(here.pull), self.loss.weights(r)[None]) * jnp.sqrt(w)[None]
-        R, lengths = triangles.factorise(jnp.concatenate([rows, r[None] * jnp.sqrt(w)[None]]))
-        spread = jnp.where(here.spread == 0, 0, here.spread * jnp.sqrt(inflation))
-        return here._replace(R=R[:, :-1], columns=lengths[:-1], spread=spread)
+        R, _, columns, _ = factorise(rows, r)
+        spread = jnp.where(spread == 0, 0, spread * jnp.sqrt(inflation))
+        return Errors(r, R, columns, jnp.where(jnp.isfinite(here.cost), spread, jnp.nan))
 
     def _unheld(self, rows: Array) -> Array:
         return rows if self.held is None else jnp.where(self.held[:, None], 0, rows)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base import control
-from jaxqn._base.arrays import diagonal_matrix, divide, dot, epsilon, row_products
-from jaxqn._fit import triangles
+from jaxqn._base import control, triangular
+from jaxqn._base.arrays import diagonal_matrix, divide, dot, epsilon, matmul, times, transposed_times
+from jaxqn._fit import factors
 
 # A damped step may miss the radius by this share, and gets this many tries to come so near.
 LEEWAY, MAX_TRIES = 0.1, 12
@@ -30,14 +30,14 @@ class Quadratic(NamedTuple):
 
     @property
     def gradient(self) -> Array:
-        return row_products(self.R.T, self.q)
+        return transposed_times(self.R, self.q)
 
     def decrease(self, u: Array) -> Array:
-        change = row_products(self.R, u)
+        change = times(self.R, u)
         return -dot(change, self.q + change / 2)
 
     def minimum(self) -> Array:
-        return -triangles.solve(self.R, self.q)
+        return -triangular.solve(self.R, self.q)
 
     def restricted(self, free: Array) -> "Quadratic":
         """The model with the other entries held at zero."""
@@ -58,17 +58,17 @@ class Quadratic(NamedTuple):
         lengths = tallest * jnp.sqrt(jnp.sum(divide(self.R, tallest[None, :]) ** 2, axis=0))
         units = jnp.hypot(lengths, jnp.sqrt(jnp.abs(jnp.diagonal(S))))
         inverse = divide(1, units)
-        A = triangles.gram(self.R * inverse[None, :]) + S * inverse[:, None] * inverse[None, :]
+        scaled = self.R * inverse[None, :]
+        A = matmul(scaled.T, scaled) + S * inverse[:, None] * inverse[None, :]
         # No convex model has a larger entry. One that is noise must not hide the others' gain.
         A = jnp.clip(A, -1, 1) + diagonal_matrix((units == 0).astype(A.dtype) + error)
-        R, definite = triangles.cholesky(A, max(error, 16 * epsilon(A)))
-        q = triangles.solve(R, self.gradient * inverse, transposed=True)
+        R, q, definite = factors.convex(A, self.gradient * inverse, max(error, 16 * epsilon(A)))
         return Quadratic(R * units[None, :], q), definite
 
 
 def _of_system(A: Array, b: Array) -> Quadratic:
-    R = triangles.triangulate(jnp.concatenate([A.T, b[None]]))
-    return Quadratic(R[:-1, :-1], R[:-1, -1])
+    R, q, lengths, size = factors.factorise(A.T, b)
+    return Quadratic(R * lengths[None, :], q * size)
 
 
 class _Search(NamedTuple):
@@ -94,7 +94,7 @@ def within_radius(model: Quadratic, radius: Array) -> tuple[Array, Quadratic]:
     def again(at: _Search) -> _Search:
         short = at.length < radius
         low, high = jnp.where(short, at.low, at.damping), jnp.where(short, at.damping, at.high)
-        w = triangles.solve(at.model.R, divide(at.u, at.length), transposed=True)
+        w = triangular.solve(at.model.R, divide(at.u, at.length), transposed=True)
         damping = at.damping + divide(divide(at.length, radius) - 1, dot(w, w))
         between = jnp.maximum(high / 1000, jnp.sqrt(low) * jnp.sqrt(high))
         damping = jnp.where((low < damping) & (damping < high), damping, between)
@@ -130,7 +130,7 @@ def within_box(model: Quadratic, aim: Array, low: Array, high: Array) -> Array:
         shares = jnp.where(wall != aim, divide(wall - u, aim - u), 1)
         meets = (wall != aim) & ~(shares > jnp.min(shares))
         u = jnp.where(meets, wall, jnp.clip(u + jnp.min(shares) * (aim - u), low, high))
-        rest = Quadratic(model.R, model.q + row_products(model.R, u)).restricted(free & ~meets)
+        rest = Quadratic(model.R, model.q + times(model.R, u)).restricted(free & ~meets)
         return u, jnp.where(free & ~meets, u + rest.minimum(), u), free & ~meets
 
     first = jnp.zeros_like(aim), aim, jnp.full(aim.shape, True)

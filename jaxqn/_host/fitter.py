@@ -1,36 +1,33 @@
 """The fit's loop, turned by Python. One program serves every model of about the same size."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxqn._api.least_squares import as_fitter
+from jaxqn._api.least_squares import as_setup
 from jaxqn._base.protocol import Point
-from jaxqn._base.pytree import pytree
 from jaxqn._base.status import Status
 from jaxqn._boundary.layout import Split
 from jaxqn._fit.driver import Fitter
 from jaxqn._fit.iterate import FitIterate
 from jaxqn._fit.normal import Normal
-from jaxqn._host.stages import call
+from jaxqn._host.stages import HostStages
 
 # The rows are padded to a power of two, and to at least this many.
 FEWEST_ROWS = 64
 
 
-@pytree
-@dataclasses.dataclass(frozen=True)
-class _Given:
-    """Stands for the residual, at the one point where the fit asks for it."""
+class HostFitter(HostStages, Fitter):
+    """Its `linearise` is plain Python, and gives NumPy's residual and Jᵀ."""
 
-    point: Point
-
-    def __call__(self, x: Array) -> Point:
-        return self.point
+    def point(self, x: Array) -> Point:
+        r, rows = cast(Any, self.linearise)(np.array(x))
+        spare = 0, cast(Array, self.setup.terms.mask).size - r.size
+        padded: Any = np.pad(r, spare), np.pad(rows, [(0, 0), spare])
+        return Point(x, padded[0], padded[1], Split.of(None))
 
 
 def fit(
@@ -40,21 +37,13 @@ def fit(
     precision: float,
     options: Mapping[str, Any],
 ) -> tuple[FitIterate, Normal]:
-    """Run to the end, from an x0 within the bounds. `linearise` gives the residual and Jᵀ."""
-    spare = 0, max(1 << (mask.size - 1).bit_length(), FEWEST_ROWS) - mask.size
+    """Run to the end, from an x0 within the bounds."""
+    mask = np.pad(mask, (0, max(1 << (mask.size - 1).bit_length(), FEWEST_ROWS) - mask.size))
     with jax.enable_x64(True):
-        fitter = jax.device_put(
-            as_fitter(None, Split.of(x0), np.pad(mask, spare), precision, options)
-        )
-
-    def at(x: Any) -> Fitter:
-        r, rows = linearise(x)
-        padded: Any = np.pad(r, spare), np.pad(rows, [(0, 0), spare])
-        point = Point(x, padded[0], padded[1], Split.of(None))
-        return dataclasses.replace(fitter, linearise=_Given(point))
-
-    first = at(x0)
-    it = call(Fitter.advance, first, call(Fitter.start, first, x0, None), None)
+        setup = jax.device_put(as_setup(Split.of(x0), mask, precision, options))
+    fitter = HostFitter(cast(Any, linearise), setup)
+    zeros: Any = np.zeros((x0.size, mask.size))
+    it = fitter.call(FitIterate.blank, setup, x0, None, Point(zeros, zeros[0], zeros, Split.of(None)))
     while int(it.status) == Status.RUNNING:
-        it = call(Fitter.advance, at(np.array(it.course.x)), it, None)
-    return jax.device_get((it, call(FitIterate.learnt, it).curvature))
+        it = fitter.advance(it, None)
+    return jax.device_get((it, fitter.call(FitIterate.learnt, it).curvature))

@@ -29,10 +29,6 @@ def call(function: Callable[..., Any], *args: Any) -> Any:
 class HostStages(Stages):
     """For an algorithm whose `evaluate` is plain Python."""
 
-    def point(self, x: Array) -> Point:
-        """An evaluation."""
-        raise NotImplementedError
-
     def run(self, loop: Loop) -> Any:
         state, going, x = call(_first, loop)
         while going:

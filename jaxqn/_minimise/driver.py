@@ -10,7 +10,6 @@ from typing import ClassVar
 import jax
 from jax import Array
 
-from jaxqn._base import control
 from jaxqn._base.arrays import largest
 from jaxqn._base.protocol import Learnt, Point
 from jaxqn._base.pytree import pytree
@@ -22,8 +21,9 @@ from jaxqn._minimise.newton_step import NewtonStep
 from jaxqn._minimise.noise import Noise
 from jaxqn._minimise.plateau import Plateau
 from jaxqn._minimise.stall import Probing, Stall
-from jaxqn._minimise.start import Start
+from jaxqn._minimise.start import begin
 from jaxqn._minimise.verdict import judge, weigh
+from jaxqn._problem.start import Start
 from jaxqn._search.line import Line
 
 
@@ -41,7 +41,7 @@ class Minimiser(Stages):
         return Iterate.blank(self.setup, x, earlier, jax.eval_shape(lambda: self.evaluate(x).aux))
 
     def begin(self, it: Iterate) -> Iterate:
-        return self.run(Start(self.setup, control.varying(it, control.varying_axes(it.point.x))))
+        return self.run(Start(begin, self.setup, it, it.started < 1))
 
     def advance(self, it: Iterate, until: Array | None) -> Iterate:
         it, line, due = self.run(Descent(self.setup, it, until))

@@ -111,7 +111,8 @@ class Box(Unconstrained):
     def clip(self, x: Array) -> Array:
         return jnp.where(self.lower <= self.upper, jnp.clip(x, self.lower, self.upper), x)
 
-    def _just_inside(self) -> tuple[Array, Array]:
+    def just_inside(self) -> tuple[Array, Array]:
+        """The nearest points to each bound that are not on it."""
         eps = epsilon(self.lower)
 
         def margin(bound: Array) -> Array:
@@ -124,7 +125,7 @@ class Box(Unconstrained):
 
     def _rests(self, x: Array) -> tuple[Array, Array]:
         """The entries on the lower bound, and those on the upper."""
-        low, high = self._just_inside()
+        low, high = self.just_inside()
         return (x <= self.lower) | (x == low), (x >= self.upper) | (x == high)
 
     def _blocks(self, x: Array, d: Array) -> Array:
@@ -156,7 +157,7 @@ class Box(Unconstrained):
         self, x: Array, grad: Array, d: Array, alpha: Array, inside: Array
     ) -> tuple[Array, Array, Array, Array]:
         point = self.clip(x + alpha * d)
-        point = jnp.where(inside & (point != x), jnp.clip(point, *self._just_inside()), point)
+        point = jnp.where(inside & (point != x), jnp.clip(point, *self.just_inside()), point)
         stopped = self._blocks(point, d)
         linear = dot(grad, jnp.where(stopped, point - x, alpha * d))
         return point, jnp.where(stopped, 0, d), jnp.minimum(linear, 0), jnp.any(stopped)

@@ -43,6 +43,11 @@ class Captured:
         flat = jax.core.eval_jaxpr(jaxpr, [], *values, *jax.tree.leaves(inputs))
         return jax.tree.unflatten(self.program.outputs, flat)
 
+    def changed(self, change: Callable[[Jaxpr], Jaxpr]) -> "Captured":
+        """The function whose jaxpr is `change` of this one's."""
+        key, outputs, jaxpr = vars(self.program).values()
+        return Captured(self.operands, _Program((key, change), outputs, change(jaxpr)))
+
 
 def capture(function: Callable[..., Any], bound: Any, *inputs: Any) -> Captured:
     """Trace `function(bound, *inputs)` to a function of `inputs`.

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
@@ -12,8 +12,10 @@ from jaxqn._base.pytree import pytree
 from jaxqn._boundary.jaxpr.capture import Captured
 from jaxqn._boundary.jaxpr.reading import equations
 
-# XLA compiles identical kernels once if it inlines their function late. That keeps a solve from
-# being one kernel, which only a function with fewer operations than this would notice.
+T = TypeVar("T")
+
+# XLA compiles identical kernels once if it inlines their function late. From this many operations,
+# that is worth the fusions which it loses. A solve that is one kernel inlines early regardless.
 MANY_OPERATIONS = 200
 
 
@@ -29,11 +31,15 @@ class Shared:
 
     @functools.cached_property
     def _call(self) -> Callable[[Array], Any]:
-        function = self.function
-        early = jax.jit(lambda x: function(x))
-        operations = sum(1 for _ in equations(function.program.jaxpr))
-        if operations < MANY_OPERATIONS or not hasattr(jax, "Inline"):
-            return early
-        # XLA does this well only on a CPU.
-        late = jax.jit(early, inline=jax.Inline.XLA_LATE)
-        return lambda x: lax.platform_dependent(x, cpu=late, default=early)
+        return shared(self.function, self.function)
+
+
+def shared(call: Callable[[Array], T], function: Captured) -> Callable[[Array], T]:
+    """`call`, whose work is that of `function`, as one function of the program."""
+    early = jax.jit(lambda x: call(x))
+    operations = sum(1 for _ in equations(function.program.jaxpr))
+    if operations < MANY_OPERATIONS or not hasattr(jax, "Inline"):
+        return early
+    # XLA does this well only on a CPU.
+    late = jax.jit(early, inline=jax.Inline.XLA_LATE)
+    return lambda x: lax.platform_dependent(x, cpu=late, default=early)

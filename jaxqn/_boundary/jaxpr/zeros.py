@@ -5,22 +5,17 @@ overflows. The chain rule then multiplies that by a factor that is exactly zero,
 A slope that is truly infinite meets no such factor, and stays.
 """
 
-import functools
-from collections.abc import Callable
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import Jaxpr, JaxprEqn
+
+from jaxqn._boundary.jaxpr.rewriting import Replacement, rewritten
 
 
-@jax.jit
 def _times(a: Array, b: Array) -> Array:
     return jnp.where((a == 0) | (b == 0), 0, a * b)
 
 
-@jax.jit
 def _over(a: Array, b: Array) -> Array:
     return jnp.where(a == 0, 0, a / b)
 
@@ -30,30 +25,12 @@ _STRONG = {"mul": _times, "div": _over}
 
 def with_strong_zeros(jaxpr: Jaxpr) -> Jaxpr:
     """`jaxpr`, with every product or quotient of a zero being zero."""
-
-    @functools.cache
-    def call_of(function: Callable[..., Array], *types: Any) -> JaxprEqn:
-        return jax.make_jaxpr(function)(*types).eqns[-1]
-
-    def equation(eqn: JaxprEqn) -> JaxprEqn:
-        types = [atom.aval for atom in eqn.invars]
-        if eqn.primitive.name in _STRONG and _are_one_float([*types, eqn.outvars[0].aval]):
-            call = call_of(_STRONG[eqn.primitive.name], *types)
-            return call.replace(invars=eqn.invars, outvars=eqn.outvars)
-        return eqn.replace(params={name: within(value) for name, value in eqn.params.items()})
-
-    def within(value: Any) -> Any:
-        if isinstance(value, ClosedJaxpr):
-            return ClosedJaxpr(program(value.jaxpr), value.consts)
-        if isinstance(value, Jaxpr):
-            return program(value)
-        return tuple(map(within, value)) if type(value) is tuple else value
-
-    def program(inner: Jaxpr) -> Jaxpr:
-        return inner.replace(eqns=list(map(equation, inner.eqns)))
-
-    return program(jaxpr)
+    return rewritten(jaxpr, _strong)
 
 
-def _are_one_float(types: list[Any]) -> bool:
-    return len({t.dtype for t in types}) == 1 and jnp.issubdtype(types[0].dtype, jnp.inexact)
+def _strong(eqn: JaxprEqn) -> Replacement | None:
+    if eqn.primitive.name not in _STRONG:
+        return None
+    dtype, *others = {atom.aval.dtype for atom in (*eqn.invars, *eqn.outvars)}
+    one_float = not others and jnp.issubdtype(dtype, jnp.inexact)
+    return (_STRONG[eqn.primitive.name],) if one_float else None

@@ -1,0 +1,52 @@
+"""Ask XLA to compile a small solve into one CPU kernel.
+
+Launching a kernel costs more than most operations of a small solve. XLA fuses a loop only while its
+own estimate finds it small, and an ordinary fit is just over that line. But it compiles any call
+that is tagged `xla_cpu_small_call` as one kernel, if nothing in it goes to a library.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr, Jaxpr, Var, jaxpr_as_fun
+
+from jaxqn._boundary.jaxpr.reading import equations
+from jaxqn._boundary.jaxpr.rewriting import rewritten
+from jaxqn._boundary.kernel import known, plain
+
+# A kernel has one thread and no tuned library, so beyond this many entries in an array it loses.
+SMALL_ARRAY = 32768
+# From this version, XLA ignores a tag that it cannot honour. Before it, the compilation fails.
+FORGIVING = (0, 12, 2)
+
+
+def fused(program: ClosedJaxpr) -> Callable[..., list[Any]]:
+    """The program as a function, which is one kernel if that is safe and pays. For a CPU alone."""
+    if program.effects or not _is_small(program.jaxpr):
+        return jaxpr_as_fun(program)
+    jaxpr = rewritten(program.jaxpr, plain.replacement)
+    if jax.__version_info__ < FORGIVING and not known.compiles(jaxpr):
+        return jaxpr_as_fun(program)
+    call = jax.jit(jaxpr_as_fun(ClosedJaxpr(jaxpr, program.consts)))
+    # JAX tags whatever made a value, and an input that is passed through was made elsewhere.
+    made = {variable for eqn in jaxpr.eqns for variable in eqn.outvars}
+
+    def kernel(*inputs: Any) -> list[Any]:
+        return [
+            _tagged(value) if isinstance(atom, Var) and atom in made else value
+            for atom, value in zip(jaxpr.outvars, call(*inputs), strict=True)
+        ]
+
+    return kernel
+
+
+def _tagged(value: Any) -> Any:
+    return set_xla_metadata(value, xla_cpu_small_call="true", inlineable="false")
+
+
+def _is_small(jaxpr: Jaxpr) -> bool:
+    atoms = (atom for eqn in equations(jaxpr) for atom in (*eqn.invars, *eqn.outvars))
+    sizes = (getattr(atom.aval, "size", 0) for atom in atoms)
+    return all(not jax.export.is_symbolic_dim(size) and size <= SMALL_ARRAY for size in sizes)

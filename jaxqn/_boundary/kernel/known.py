@@ -1,0 +1,2 @@
+def compiles(jaxpr):
+    return True

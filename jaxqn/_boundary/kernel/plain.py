@@ -1,0 +1,219 @@
+"""What XLA would hand to a library, in plain operations. One such call would split a kernel.
+
+These replace operations after differentiation, so no derivative rule is lost. Each gives what the
+library does, up to rounding, and NaN where it does.
+"""
+
+import functools
+import math
+import operator
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import JaxprEqn, jaxpr_as_fun
+
+from jaxqn._base import triangular
+from jaxqn._base.arrays import diagonal_of, outer
+from jaxqn._boundary.jaxpr.rewriting import Replacement, rewritten
+
+# A sum of up to this many terms is written out.
+SHORT = int(os.getenv("SHORT", 8))
+# XLA gives a reduction of this many entries to a library.
+LONG = 4096
+MODE = int(os.getenv("MODE",0))
+FOLDS = 8
+SUM = int(os.getenv("SUM", 32))
+
+_COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
+    "scatter": lambda _, new: new,
+    "scatter-add": operator.add,
+    "scatter-sub": operator.sub,
+    "scatter-mul": operator.mul,
+    "scatter-min": jnp.minimum,
+    "scatter-max": jnp.maximum,
+}
+
+
+def replacement(eqn: JaxprEqn) -> Replacement | None:
+    """What stands for this equation in a kernel."""
+    name, options, types = eqn.primitive.name, eqn.params, [atom.aval for atom in eqn.invars]
+    match name:
+        case "cond" if platforms := options.get("branches_platforms"):
+            cpu = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
+            return _inlined, options["branches"][cpu], 1
+        case "jit" if str(options["inline"]).endswith("LATE"):
+            return _inlined, options["jaxpr"], 0
+        case "custom_linear_solve":
+            return _linear_solve, options["jaxprs"].solve, options["const_lengths"]
+    if not types or not all(getattr(t, "size", 0) for t in types):
+        return None
+    real = types[0].dtype in (np.float32, np.float64)
+    match name:
+        case "dot_general" if not _is_matrix_times_vector(eqn):
+            return _product, options["dimension_numbers"], eqn.outvars[0].aval.dtype
+        case "reduce_sum" if real and (math.prod(types[0].shape[i] for i in options["axes"]) > SUM or types[0].size >= LONG):
+            return _sum, options["axes"]
+        case "reduce_max" | "reduce_min" if real and types[0].size >= LONG:
+            return _extreme, name == "reduce_max", options["axes"]
+        case "cholesky" if real:
+            return _for_each, _cholesky
+        case "lu" if real:
+            return _for_each, _lu
+        case "triangular_solve" if real:
+            flags = (options[n] for n in ("left_side", "lower", "transpose_a", "unit_diagonal"))
+            return _for_each, functools.partial(_substitute, *flags)
+        # `x.at[i].apply(f)` is a scatter with a function of its own.
+        case _ if name in _COMBINERS and (name != "scatter" or options["update_jaxpr"] is None):
+            return _scatter, _COMBINERS[name], options["dimension_numbers"], options["mode"]
+    return None
+
+
+def _inlined(program: Any, skipped: int, *inputs: Array) -> list[Array]:
+    jaxpr = rewritten(program.jaxpr, replacement)
+    return jax.core.eval_jaxpr(jaxpr, program.consts, *inputs[skipped:])
+
+
+def _linear_solve(program: Any, lengths: Any, *inputs: Array) -> list[Array]:
+    start = lengths.matvec + lengths.vecmat
+    own = inputs[start : start + lengths.solve]
+    return _inlined(program, 0, *own, *inputs[sum(lengths) :])
+
+
+def _is_matrix_times_vector(eqn: JaxprEqn) -> bool:
+    (inner, _), (batch, _) = eqn.params["dimension_numbers"]
+    a, b, out = (atom.aval for atom in (*eqn.invars, *eqn.outvars))
+    plain = a.dtype == b.dtype == out.dtype and len(inner) == 1 and not batch
+    return plain and {a.ndim, b.ndim} == {1, 2} and out.size > 1
+
+
+def _product(dimensions: Any, dtype: Any, a: Array, b: Array) -> Array:
+    """Any `dot_general`, from sums and from products with a vector, which stay in a kernel."""
+    (inner_a, inner_b), (batch_a, batch_b) = dimensions
+
+    def arranged(v: Array, batch: Any, inner: Any) -> tuple[Array, list[int]]:
+        free = [i for i in range(v.ndim) if i not in (*batch, *inner)]
+        sizes = [math.prod(v.shape[i] for i in axes) for axes in (batch, free, inner)]
+        stack = v.astype(dtype).transpose(*batch, *free, *inner).reshape(sizes)
+        return stack, [v.shape[i] for i in free]
+
+    shape = [a.shape[i] for i in batch_a]
+    (a, rows), (b, columns) = arranged(a, batch_a, inner_a), arranged(b, batch_b, inner_b)
+    if a.shape[1] * b.shape[1] == 1:
+        products = _sum((2,), a * b)
+    elif a.shape[2] <= SHORT and a.size * b.shape[1] < (LONG if MODE != 2 else 1000):
+        if MODE: a, b = lax.optimization_barrier((a, b))
+        products = jnp.sum(a[:, :, None, :] * b[:, None, :, :], axis=3)
+    else:
+        products = _map(_row_products, a, b)
+    return products.reshape((*shape, *rows, *columns))
+
+
+def _row_products(a: Array, b: Array) -> Array:
+    """abᵀ."""
+    if len(a) > len(b):
+        return _row_products(b, a).T
+    return _map(lambda row: b @ row, a)
+
+
+def _map(function: Callable[..., Any], *stacks: Array) -> Any:
+    if len(stacks[0]) > 1:
+        return lax.map(lambda entries: function(*entries), stacks)
+    return jax.tree.map(lambda v: v[None], function(*(stack[0] for stack in stacks)))
+
+
+def _sum(axes: tuple[int, ...], v: Array) -> Array:
+    """By products with ones. A reduction is not vectorised, so each addition waits for the last."""
+    kept = [i for i in range(v.ndim) if i not in axes]
+    shape = [v.shape[i] for i in kept]
+    if math.prod(shape) > 1 and v.ndim - 1 in axes:
+        rows = v.transpose(*kept, *axes).reshape(math.prod(shape), -1)
+        return (rows @ jnp.ones_like(rows[0])).reshape(shape)
+    rows, total = v.transpose(*axes, *kept).reshape(-1, math.prod(shape)), 0
+    # Folding the rows over each other also keeps the rounding as small as a tree of sums does.
+    while len(rows) > SUM:
+        whole = len(rows) // FOLDS * FOLDS
+        total += _down(rows[whole:])
+        rows = (jnp.ones(FOLDS, v.dtype) @ rows[:whole].reshape(FOLDS, -1)).reshape(-1, rows.shape[1])
+    return (total + _down(rows)).reshape(shape)
+
+
+def _down(rows: Array) -> Array:
+    return rows.sum(0) if rows.size < LONG else jnp.ones_like(rows[:, 0]) @ rows
+
+
+def _extreme(largest: bool, axes: tuple[int, ...], v: Array) -> Array:
+    """A maximum or a minimum, in a form that the library does not recognise."""
+
+    def better(a: Array, b: Array) -> Array:
+        return lax.select((a > b if largest else a < b) | (a != a), a, b)
+
+    return lax.reduce(v, np.array(-np.inf if largest else np.inf, v.dtype), better, axes)
+
+
+def _for_each(function: Callable[..., Any], *stacks: Array) -> Any:
+    """A function of matrices, over any leading axes."""
+    batch = stacks[0].shape[:-2]
+    out = _map(function, *(stack.reshape(-1, *stack.shape[-2:]) for stack in stacks))
+    return jax.tree.map(lambda v: v.reshape(*batch, *v.shape[1:]), out)
+
+
+def _cholesky(A: Array) -> Array:
+    R = triangular.eliminate(A.T, lambda j, rest: rest / jnp.sqrt(triangular.entry(rest, j)))
+    return jnp.where(jnp.isnan(R[-1, -1]), jnp.nan, R.T)
+
+
+def _substitute(
+    left_side: bool, lower: bool, transposed: bool, unit_diagonal: bool, A: Array, B: Array
+) -> Array:
+    if transposed == left_side:
+        A, lower = A.T, not lower
+    factors = jnp.ones_like(A[0]) if unit_diagonal else 1 / diagonal_of(A)
+    X = triangular.substitute(A, factors, B if left_side else B.T, lower)
+    return X if left_side else X.T
+
+
+def _lu(A: Array) -> tuple[Array, Array, Array]:
+    """With partial pivoting: both factors, the row that each step exchanged, and the final order."""
+    rows, columns = (jnp.arange(size, dtype=np.int32) for size in A.shape)
+    steps = rows[: min(A.shape)]
+
+    def step(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        A, pivots, order = state
+        i = lax.argmax(jnp.where(rows >= j, jnp.abs(A[:, j]), -1), 0, np.int32)
+        exchange = jnp.where(rows == j, i, jnp.where(rows == i, j, rows))
+        A, below = A[exchange], (rows > j)[:, None]
+        factors = A[:, j] / jnp.where(A[j, j] == 0, 1, A[j, j])
+        A = jnp.where(below & (columns > j)[None, :], A - outer(factors, A[j]), A)
+        A = jnp.where(below & (columns == j)[None, :], factors[:, None], A)
+        return A, jnp.where(steps == j, i, pivots), order[exchange]
+
+    return triangular.in_steps(len(steps), step, (A, steps, rows), like=A)
+
+
+def _scatter(
+    combine: Any, dimensions: Any, mode: Any, into: Array, indices: Array, updates: Array
+) -> Array:
+    """One entry after another. The transpose of a scatter, a gather, says where each goes."""
+    if mode != lax.GatherScatterMode.CLIP:
+        mode = lax.GatherScatterMode.FILL_OR_DROP
+
+    def spread(updates: Array) -> Array:
+        return lax.scatter_add(jnp.zeros(into.shape, np.float32), indices, updates, dimensions, mode=mode)
+
+    # An update that is dropped gets place zero, which is spare.
+    places = jnp.arange(1, into.size + 1, dtype=np.float32).reshape(into.shape)
+    gather = jax.linear_transpose(spread, jax.ShapeDtypeStruct(updates.shape, np.float32))
+    targets = gather(places)[0].astype(np.int32).ravel()
+
+    def step(flat: Array, update: tuple[Array, Array]) -> tuple[Array, None]:
+        target, value = update
+        old = lax.dynamic_index_in_dim(flat, target, keepdims=False, allow_negative_indices=False)
+        return lax.dynamic_update_index_in_dim(flat, combine(old, value), target, 0, allow_negative_indices=False), None
+
+    flat, _ = lax.scan(step, jnp.pad(into.ravel(), (1, 0)), (targets, updates.ravel()))
+    return flat[1:].reshape(into.shape)

@@ -1,0 +1,78 @@
+"""A way out of a local minimum of ‖g‖, which no descent leaves: full Newton steps that may climb.
+
+The solve follows an excursion only if it finds much lower ground, or a root.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._base.arrays import divide, largest, norm, select
+from jaxqn._base.protocol import Point
+from jaxqn._roots import evidence
+from jaxqn._roots.iterate import Position, RootIterate, Setup
+
+# Enough for Newton's method to come back from afar, which it does only linearly.
+MAX_STEPS = 80
+# A step is at most this many times the size of the best x so far.
+REACH = 100.0
+# A step comes back from a bound this many times as far as it would have gone beyond.
+BOUNCE = 2.0
+
+
+class Trip(NamedTuple):
+    """Where an escape from the descent has got to."""
+
+    there: Position
+    nfev: Array  # of its own
+    alpha: Array
+    lower: Array  # than the best so far, by enough to go on from there
+    close: Array  # to a root
+
+
+class Excursion(NamedTuple):
+    """A loop with an evaluation and a Jacobian in each turn, which runs if `wanted`."""
+
+    setup: Setup
+    it: RootIterate
+    wanted: Array
+
+    def first(self) -> Trip:
+        no = jnp.bool_(False)
+        return Trip(self.it.here, jnp.int32(0), jnp.ones_like(self.it.size), no, no)
+
+    def going(self, trip: Trip) -> Array:
+        it, limits = self.it, self.setup.problem.limits
+        going = self.wanted & ~trip.lower & ~trip.close & (trip.nfev < MAX_STEPS)
+        return going & limits.allows(it.steps() + trip.nfev, it.nfev + trip.nfev)
+
+    def ask(self, trip: Trip) -> Array:
+        """Newton's step. It bounces off bounds, since a root beyond them may be the trap."""
+        there, extent = trip.there, self.it.extent
+        region, eps = self.setup.problem.region, self.setup.problem.eps
+        size = jnp.where(largest(extent) > 0, largest(extent), 1)
+        # Where J vanishes there may be no step to take, and any move is better than none.
+        still = evidence.is_negligible(there.direction, there.point.x, eps)
+        d = jnp.where(still, size, there.direction)
+        to = there.after(trip.alpha * jnp.minimum(1, divide(REACH * size, largest(d))) * d, extent, eps)
+        return region.clip(region.clip(to) + BOUNCE * (region.clip(to) - to)) if region.bends else to
+
+    def tell(self, trip: Trip, trial: Point) -> Trip:
+        setup, it, before, eps = self.setup, self.it, trip.there, self.setup.problem.eps
+        accepted = before.is_usable(trial) & (~before.zeroing | before.keeps_zeros(trial, eps))
+        point = select(accepted, trial, before.point)
+        there = Position.at(point, setup.refreshed(before.model, point), it.extent, accepted, eps)
+        # An excursion tries many points, with no path of gains behind them, and so needs more room.
+        credible = accepted & ~it.outrun_by(point.x, before.model.J, eps**0.5)
+        close = evidence.is_rounding(point.fun, there.model.J, point.x, eps) | setup.is_met(point.fun)
+        return Trip(
+            there,
+            trip.nfev + 1,
+            alpha=jnp.where(accepted, 1, jnp.where(before.zeroing, trip.alpha, trip.alpha / 2)),
+            lower=credible & (norm(point.fun) < it.size / 2),
+            close=credible & close,
+        )
+
+    def result(self, trip: Trip) -> Trip:
+        return trip

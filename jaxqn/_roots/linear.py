@@ -1,0 +1,123 @@
+"""The linear model g + Js of a system of equations."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import lu_factor, lu_solve
+
+from jaxqn._base import control, formulas
+from jaxqn._base.arrays import diagonal_matrix, divide, epsilon, largest, matmul, norm, once, outer, times, uneven
+from jaxqn._base.triangular import PANEL, entry, in_steps
+
+# A singular value, or a pivot, of this many roundings of the matrix is zero.
+SINGULAR = 4
+
+
+def finite_or_zero(a: Array) -> Array:
+    """`a` with zero in place of NaN and inf, which would spread."""
+    return jnp.where(jnp.isfinite(a), a, 0)
+
+
+class Linear(NamedTuple):
+    """What is known of the Jacobian."""
+
+    H: Array  # its inverse, kept up to date by Broyden's formula
+    J: Array  # the true one, where it was last computed
+    columns: Array  # the largest norm that each of its columns has had: the units of x
+
+    @staticmethod
+    def of_inverse(H: Array) -> "Linear":
+        """The model that knows only H, a diagonal or a matrix."""
+        H = diagonal_matrix(H) if H.ndim == 1 else H
+        return Linear(H, jnp.zeros_like(H), jnp.zeros_like(H[0]))
+
+    def hess_inv(self) -> Array:
+        return self.H
+
+    def refreshed(self, J: Array, x: Array, g: Array) -> "Linear":
+        """The model with a true Jacobian, in O(n³).
+
+        An infinite slope, as at the edge of a domain, shows which way to go but not how far. It is
+        taken as the one that would put the root at a distance like the size of x.
+        """
+        size = jnp.where(largest(x) > 0, largest(x), 1)
+        J = finite_or_zero(jnp.where(jnp.isinf(J), jnp.sign(J) * jnp.abs(g)[:, None] / size, J))
+        return Linear(_inverse(J), J, jnp.maximum(self.columns, jax.vmap(norm, 1)(J)))
+
+    def updated(self, s: Array, y: Array) -> "Linear":
+        """The model after a step, in O(n²). A zero step changes nothing."""
+        # The formula is the same for any multiple of the pair, and sᵀH could overflow.
+        size = largest(s)
+        H = formulas.broyden_inverse(self.H, divide(s, size), divide(y, size))
+        return self._replace(H=finite_or_zero(H))
+
+    def direction(self, g: Array) -> Array:
+        """The step to the model's root, -Hg."""
+        return finite_or_zero(-matmul(self.H, g))
+
+    def forgetful(self) -> "Linear":
+        """The model whose units of x are those of its last Jacobian alone."""
+        return self._replace(columns=jax.vmap(norm, 1)(self.J))
+
+    def weights(self) -> Array:
+        """D, such that no entry dominates ‖Ds‖ merely because of its units."""
+        D = divide(self.columns, largest(self.columns))
+        return jnp.where(D > 0, D, 1)
+
+
+def _inverse(J: Array) -> Array:
+    """J⁻¹ or, if J is singular to within rounding, an inverse of the part that is not.
+
+    A step along a direction that J cannot see gains nothing, and makes x so large that its rounding
+    hides the residual.
+    """
+    rows = jnp.max(jnp.abs(J), axis=1, keepdims=True)
+    J = divide(J, rows)
+    columns = jnp.max(jnp.abs(J), axis=0, keepdims=True)
+    inverse = (_by_elimination if len(J) <= PANEL else _by_library)(divide(J, columns))
+    return finite_or_zero(divide(divide(inverse, columns.T), rows.T))
+
+
+def _by_elimination(J: Array) -> Array:
+    """Each step exchanges an unknown for an equation in y = Jx, by Gauss and Jordan's rule.
+
+    Its pivot is the largest entry of the longest row that is left, so the first pivot that is mere
+    rounding shows the rank.
+    """
+    index, blur = jnp.arange(len(J), dtype=np.int32), SINGULAR * epsilon(J) * jnp.linalg.norm(J)
+    State = tuple[Array, Array, Array]  # with the partner of each row and each column, or -1
+
+    def exchange(_: Array, state: State) -> State:
+        A, of_row, of_column = state
+        squares = times(A**2, (of_column < 0).astype(A.dtype))
+        i = lax.argmax(jnp.where(of_row < 0, squares, -1), 0, np.int32)
+        j = lax.argmax(jnp.where(of_column < 0, jnp.abs(entry(A, i)), -1), 0, np.int32)
+        pivot = entry(entry(A, i), j)
+        here_i, here_j = (index == i) & (jnp.abs(pivot) > blur), (index == j) & (jnp.abs(pivot) > blur)
+        row = jnp.where(jnp.abs(pivot) > blur, divide(1, pivot), 0) * jnp.where(here_j, 1, -entry(A, i))
+        column, row, i_kept, j_kept = once((jnp.where(here_i, 1, entry(A, j, 1)), row, 1 - here_i.astype(A.dtype), 1 - here_j.astype(A.dtype)))
+        A = A * outer(i_kept, j_kept) + outer(column, row)
+        return A, jnp.where(here_i, j, of_row), jnp.where(here_j, i, of_column)
+
+    unpaired = jnp.full_like(index, -1)
+    A, of_row, of_column = in_steps(len(J), exchange, (J, unpaired, unpaired), like=J)
+    paired = (of_column >= 0)[:, None] & (of_row >= 0)[None, :]
+    return jnp.where(paired, A.at[of_column[:, None], of_row[None, :]].get(mode="clip", wrap_negative_indices=False), 0)
+
+
+def _by_library(J: Array) -> Array:
+    LU, pivots = lu_factor(J)
+    diagonal, blur = jnp.eye(len(J), dtype=bool), SINGULAR * epsilon(J)
+    LU = jnp.where(diagonal & (jnp.abs(LU) < epsilon(J)), epsilon(J), LU)
+    inverse = lu_solve((LU, pivots), diagonal.astype(J.dtype))
+    regular = blur * jnp.linalg.norm(J) * jnp.linalg.norm(inverse) < 1
+
+    def pseudo_inverse(J: Array) -> Array:
+        # Uneven weights part unknowns that are alike, which is often why J is singular.
+        weights = 1 + uneven(J[0]) / 100
+        return weights[:, None] * jnp.linalg.pinv(J * weights[None, :], rtol=blur)
+
+    return control.rarely(~regular, pseudo_inverse, J, inverse)
