@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxqn._base import control
-from jaxqn._base.arrays import diagonal_of, divide, dot, matmul, once, transposed_times
+from jaxqn._base.arrays import diagonal_of, divide, dot, matmul, transposed_times
 
 T = TypeVar("T")
 
@@ -51,7 +51,7 @@ def eliminate(A: Array, finish: Callable[[Array, Array], Array]) -> Array:
     def panel(start: Array | int, rows: Array) -> Array:
         def step(i: Array, done: Array) -> Array:
             j = start + i
-            rest = once(entry(rows, i) - transposed_times(done, entry(done, j, 1)))
+            rest = entry(rows, i) - transposed_times(done, entry(done, j, 1))
             return _with_row(done, i, finish(j, jnp.where(columns >= j, rest, 0)))
 
         return in_steps(len(rows), step, jnp.zeros_like(rows), like=A)

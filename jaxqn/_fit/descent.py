@@ -126,9 +126,10 @@ def _judged(it: FitIterate, trial: Point, eps: float) -> tuple[FitIterate, Array
     after = there.cosines * divide(there.columns, scale) * shrunk
     # Slopes measure a small decrease far better than the difference of two costs.
     shown, by_slopes = here.cost - there.cost * shrunk**2, -dot(before + after, s) / 2
-    shown, noise, plain, structured, predicted = once((shown, it.noise(eps), plain, structured, predicted))
-    decrease = once(jnp.where(jnp.abs(shown - by_slopes) <= noise, by_slopes, shown))
-    accepted = once(there.is_finite() & (decrease > ACCEPTABLE * jnp.maximum(predicted, 0)))
+    noise = it.noise(eps)
+    decrease = jnp.where(jnp.abs(shown - by_slopes) <= noise, by_slopes, shown)
+    accepted = there.is_finite() & (decrease > ACCEPTABLE * jnp.maximum(predicted, 0))
+    accepted, decrease, predicted = once((accepted, decrease, predicted))
 
     z = grown.bend(there.residual, there.pull)
     secant = formulas.structured_secant(grown.metric.secant, s, after - before, z)

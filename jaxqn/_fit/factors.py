@@ -41,59 +41,64 @@ def root(v: Array) -> Array:
 
 def factorise(columns: Array, b: Array) -> Factors:
     """The factors of the matrix whose columns are these rows."""
-    rows, sums = _scaled(columns, b)
-    return _factors(_repeated(rows), sums)
+    return _factors(*_repeated(jnp.concatenate([columns, b[None]])))
 
 
 def differentiable(columns: Array, b: Array) -> Factors:
     """`factorise`, with one more pass, which carries the whole derivative."""
-    rows, sums = _scaled(columns, b)
-    guess = _regular(_repeated(lax.stop_gradient(rows)))
-    correction, _ = _pass(triangular.solve(guess, rows, transposed=True), guess)
-    return _factors(matmul(correction, guess), sums)
+    rows = jnp.concatenate([columns, b[None]])
+    R, units = _repeated(lax.stop_gradient(rows))
+    return _factors(_corrected(rows, units, R)[0], units)
 
 
-def _scaled(columns: Array, b: Array) -> tuple[Array, Array]:
-    """The rows of [A b]ᵀ, over their sums. Squares of raw data leave the range of float32."""
-    rows = once(jnp.concatenate([columns, b[None]]))
-    sums = jnp.sum(jnp.abs(rows), axis=1)
-    return rows * once(divide(1, sums))[:, None], sums
-
-
-def _factors(R: Array, sums: Array) -> Factors:
+def _factors(R: Array, units: Array) -> Factors:
     lengths = root(jnp.sum(R**2, axis=0))
-    R, lengths = once((R[:-1] * divide(1, lengths)[None, :], sums * lengths))
+    R, lengths = once((R[:-1] * divide(1, lengths)[None, :], units * lengths))
     return Factors(R[:, :-1], R[:, -1], lengths[:-1], lengths[-1])
 
 
-def _repeated(rows: Array) -> Array:
-    """R for the matrix whose columns are these rows."""
-    State = tuple[Array, Array, Array]  # what is left of the rows, R so far, and passes to go
+def _repeated(rows: Array) -> tuple[Array, Array]:
+    """R for the matrix whose columns are these rows, each over a unit; and those units."""
+    G, limits = matmul(rows, rows.T), jnp.finfo(rows.dtype)
+    squares = diagonal_of(G)
+    R, accurate = _cholesky(G, (DEPENDENT * epsilon(G)) ** 2 * squares)
+    # Squares of raw data can leave the range of float32, and that pass then shows nothing.
+    in_range = jnp.all((squares > limits.tiny / limits.eps**2) & (squares < limits.max * limits.eps))
+    State = tuple[Array, Array, Array]  # R, the units, and the passes that are left
 
     def again(state: State) -> State:
-        rows, guess, left = state
-        correction, accurate = _pass(rows, guess)
-        left = once(jnp.where(accurate, 0, left - 1))
-        correction = once(jnp.where(left > 0, _regular(correction), correction))
-        rows = control.when(left > 0, lambda rows: triangular.solve(correction, rows, True), rows)
-        return rows, matmul(correction, guess), left
+        R, units, left = state
+        sums = jnp.sum(jnp.abs(jnp.where(left == MAX_PASSES, rows, 0)), axis=1)
+        ratio = jnp.where(sums != 0, sums, 1)
+        R = jnp.where(in_range | (left < MAX_PASSES), R / ratio[None, :], 0)
+        R, accurate = _corrected(rows, units * ratio, R)
+        return R, units * ratio, jnp.where(accurate, 0, left - 1)
 
-    first = rows, jnp.eye(len(rows), dtype=rows.dtype), jnp.int32(MAX_PASSES)
-    return control.while_loop(lambda state: state[2] > 0, again, first, like=rows)[1]
-
-
-def _regular(R: Array) -> Array:
-    """R with ones for its dropped pivots. Division by it leaves what is new of those columns."""
-    return R + diagonal_matrix((diagonal_of(R) == 0).astype(R.dtype))
+    first = R, jnp.ones_like(squares), jnp.where(accurate & in_range, 0, jnp.int32(MAX_PASSES))
+    return control.while_loop(lambda state: state[2] > 0, again, first, like=rows)[:2]
 
 
-def _pass(rows: Array, guess: Array) -> tuple[Array, Array]:
-    """The factor of rows that have been divided by a `guess` at it, and whether it is accurate."""
-    G, eps = matmul(rows, rows.T), epsilon(rows)
-    squares = diagonal_of(G)
-    whole = transposed_times(guess**2, squares)
-    dependent = divide(DEPENDENT * eps, diagonal_of(guess)) ** 2 * whole
-    floors = once(jnp.maximum(UNSEEN * eps * squares, dependent))
+def _corrected(rows: Array, units: Array, R: Array) -> tuple[Array, Array]:
+    """A better R, and whether it is accurate."""
+    # With ones for the dropped pivots, the division leaves what is new of those columns.
+    dropped = diagonal_of(R) == 0
+    guess = once(R + diagonal_matrix(dropped.astype(R.dtype)))
+    rows = triangular.solve(guess, rows * once(1 / units)[:, None], transposed=True)
+    G = matmul(rows, rows.T)
+    whole = transposed_times(guess**2, diagonal_of(G))
+    correction, accurate = _cholesky(G, (DEPENDENT * epsilon(G) / diagonal_of(guess)) ** 2 * whole)
+    # A column that the guess took for new has been subtracted from the later ones.
+    retracted = jnp.any(((diagonal_of(correction) == 0) & ~dropped)[:-1])
+    return matmul(correction, guess), accurate & ~retracted
+
+
+def _cholesky(G: Array, dependent: Array) -> tuple[Array, Array]:
+    """The factor, less the pivots that show a column to be `dependent`, and whether it is accurate.
+
+    The last pivot, which is what the other columns leave of b, need not be.
+    """
+    eps, squares = epsilon(G), diagonal_of(G)
+    floors = jnp.maximum(UNSEEN * eps * squares, dependent)
 
     def finish(j: Array, rest: Array) -> Array:
         kept = entry(rest, j) > entry(floors, j)

@@ -132,9 +132,9 @@ class FitIterate(NamedTuple):
 
     def bend(self, residual: Array, pull: Array) -> Array:
         """z = (J₊ - J)ᵀr₊ for another point, over D‖r‖."""
-        # Subtracting first leaves no noise in the entry of a column that has not changed.
-        z = matmul(pull - self.here.pull, residual * divide(1, self.here.size))
-        return divide(z, self.metric.scale)
+        # Two products of one form leave no noise in the entry of a column that has not changed.
+        r = once(residual * divide(1, self.here.size))
+        return divide(jnp.subtract(*once((matmul(pull, r), matmul(self.here.pull, r)))), self.metric.scale)
 
     def rounding(self, eps: float) -> Array:
         """What rounding x to its dtype can cost."""

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._base.arrays import divide, largest, norm, select, times
+from jaxqn._base.arrays import divide, largest, norm, once, select, times
 from jaxqn._base.protocol import Point
 from jaxqn._base.status import Status, first_that_holds
 from jaxqn._base.triangular import entry
@@ -139,7 +139,7 @@ def judge(
     """Give a status, or say how to go on: by descent, from the end of a trip, or by another trip."""
     limits, escapes, point = setup.problem.limits, it.escapes, trip.there.point
     away, met = escapes.wanted, trip.close & setup.is_met(point.fun)
-    follows, excursion = away & (trip.lower | found | met), away & ~escapes.bracket
+    follows, excursion = once(away & (trip.lower | found | met)), away & ~escapes.bracket
     after = it.reaching(point, norm(point.fun), trip.alpha, follows)
     here = select(follows, trip.there, it.here)
     after = after._replace(here=here._replace(model=here.model.forgetful()), exact=it.exact | follows)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base import control
-from jaxqn._base.arrays import divide, filled_like, largest, norm, select
+from jaxqn._base.arrays import divide, filled_like, largest, norm, once, select
 from jaxqn._base.protocol import Point
 from jaxqn._base.status import Status, first_that_holds
 from jaxqn._roots import bracket, evidence
@@ -83,7 +83,7 @@ class Descent(NamedTuple):
         here, step, exact, finite = before.here, before.step, before.exact, is_finite(trial)
         size = norm(jnp.where(finite, trial.fun, before.point.fun))
         gain = 1 - divide(size, before.size)
-        accepted = self._accepts(before, trial, gain)
+        accepted = once(self._accepts(before, trial, gain))
         # A trial of zeros says nothing of the model, or of the length of its steps.
         taken, rejected = accepted & ~here.zeroing, ~accepted & ~here.zeroing
         limit = jnp.where(rejected & exact, rule.after_failure(step), before.limit)
@@ -112,6 +112,7 @@ class Descent(NamedTuple):
         stalled = rejected & exact & (flat | spent | (before.rejections >= MAX_REJECTIONS))
         wanted = self._is_slow(it, gain)
         close = (accepted | stale) & _is_close(setup, it, here.zeroing)
+        close, stalled = once((close, stalled))
         return it._replace(
             step=rule.propose(model, it.point.fun, it.here.direction, limit, it.exact),
             stalled=stalled,

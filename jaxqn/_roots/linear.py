@@ -2,14 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxqn._base import control, formulas
-from jaxqn._base.arrays import diagonal_matrix, divide, epsilon, largest, matmul, norm, once, outer, times, uneven
+from jaxqn._base.arrays import diagonal_matrix, divide, epsilon, largest, matmul, once, outer, select, times, transposed_times, uneven
 from jaxqn._base.triangular import PANEL, entry, in_steps
 
 # A singular value, or a pivot, of this many roundings of the matrix is zero.
@@ -44,8 +43,9 @@ class Linear(NamedTuple):
         taken as the one that would put the root at a distance like the size of x.
         """
         size = jnp.where(largest(x) > 0, largest(x), 1)
-        J = finite_or_zero(jnp.where(jnp.isinf(J), jnp.sign(J) * jnp.abs(g)[:, None] / size, J))
-        return Linear(_inverse(J), J, jnp.maximum(self.columns, jax.vmap(norm, 1)(J)))
+        steep = once(finite_or_zero(jnp.abs(g) / size))[:, None]
+        J = once(jnp.where(jnp.isfinite(J), J, jnp.where(J > 0, steep, jnp.where(J < 0, -steep, 0))))
+        return Linear(_inverse(J), J, jnp.maximum(self.columns, _lengths(J)))
 
     def updated(self, s: Array, y: Array) -> "Linear":
         """The model after a step, in O(n²). A zero step changes nothing."""
@@ -56,16 +56,22 @@ class Linear(NamedTuple):
 
     def direction(self, g: Array) -> Array:
         """The step to the model's root, -Hg."""
-        return finite_or_zero(-matmul(self.H, g))
+        return once(finite_or_zero(-matmul(self.H, g)))
 
     def forgetful(self) -> "Linear":
         """The model whose units of x are those of its last Jacobian alone."""
-        return self._replace(columns=jax.vmap(norm, 1)(self.J))
+        return self._replace(columns=_lengths(self.J))
 
     def weights(self) -> Array:
         """D, such that no entry dominates ‖Ds‖ merely because of its units."""
         D = divide(self.columns, largest(self.columns))
         return jnp.where(D > 0, D, 1)
+
+
+def _lengths(J: Array) -> Array:
+    """Those of its columns, whose squares could overflow."""
+    sums = jnp.sum(jnp.abs(J), axis=0)
+    return sums * jnp.sqrt(jnp.sum((J * once(divide(1, sums))[None, :]) ** 2, axis=0))
 
 
 def _inverse(J: Array) -> Array:
@@ -74,11 +80,11 @@ def _inverse(J: Array) -> Array:
     A step along a direction that J cannot see gains nothing, and makes x so large that its rounding
     hides the residual.
     """
-    rows = jnp.max(jnp.abs(J), axis=1, keepdims=True)
-    J = divide(J, rows)
-    columns = jnp.max(jnp.abs(J), axis=0, keepdims=True)
-    inverse = (_by_elimination if len(J) <= PANEL else _by_library)(divide(J, columns))
-    return finite_or_zero(divide(divide(inverse, columns.T), rows.T))
+    rows = once(divide(1, jnp.sum(jnp.abs(J), axis=1)))
+    columns = once(divide(1, transposed_times(jnp.abs(J), rows)))
+    J = J * rows[:, None] * columns[None, :]
+    inverse = _by_elimination(J) if len(J) <= PANEL else _by_library(J)
+    return once(finite_or_zero(inverse * columns[:, None] * rows[None, :]))
 
 
 def _by_elimination(J: Array) -> Array:
@@ -92,20 +98,30 @@ def _by_elimination(J: Array) -> Array:
 
     def exchange(_: Array, state: State) -> State:
         A, of_row, of_column = state
-        squares = times(A**2, (of_column < 0).astype(A.dtype))
-        i = lax.argmax(jnp.where(of_row < 0, squares, -1), 0, np.int32)
-        j = lax.argmax(jnp.where(of_column < 0, jnp.abs(entry(A, i)), -1), 0, np.int32)
-        pivot = entry(entry(A, i), j)
-        here_i, here_j = (index == i) & (jnp.abs(pivot) > blur), (index == j) & (jnp.abs(pivot) > blur)
-        row = jnp.where(jnp.abs(pivot) > blur, divide(1, pivot), 0) * jnp.where(here_j, 1, -entry(A, i))
-        column, row, i_kept, j_kept = once((jnp.where(here_i, 1, entry(A, j, 1)), row, 1 - here_i.astype(A.dtype), 1 - here_j.astype(A.dtype)))
-        A = A * outer(i_kept, j_kept) + outer(column, row)
-        return A, jnp.where(here_i, j, of_row), jnp.where(here_j, i, of_column)
+        left = (of_column < 0).astype(A.dtype)
+        i = _largest_at(jnp.where(of_row < 0, times(A**2, left), -1))
+        j = _largest_at(jnp.abs(entry(A, i)) * left)
+        pivot = entry(entry(A, i) * left, j)
+        factor = once(jnp.where(jnp.abs(pivot) > blur, divide(1, pivot), 0))
+        is_i, is_j = (index == jnp.where(factor != 0, k, -1) for k in (i, j))
+        column, row = jnp.where(is_i, 1, entry(A, j, 1)), jnp.where(is_j, 1, -entry(A, i))
+        A = jnp.where(is_i[:, None] | is_j[None, :], 0, A) + outer(*once((column, factor * row)))
+        return A, jnp.where(is_i, j, of_row), jnp.where(is_j, i, of_column)
 
     unpaired = jnp.full_like(index, -1)
     A, of_row, of_column = in_steps(len(J), exchange, (J, unpaired, unpaired), like=J)
-    paired = (of_column >= 0)[:, None] & (of_row >= 0)[None, :]
-    return jnp.where(paired, A.at[of_column[:, None], of_row[None, :]].get(mode="clip", wrap_negative_indices=False), 0)
+    inverse = A.take(of_column, axis=0, mode="clip").take(of_row, axis=1, mode="clip")
+    return jnp.where((of_column >= 0)[:, None] & (of_row >= 0)[None, :], inverse, 0)
+
+
+def _largest_at(v: Array) -> Array:
+    """`argmax` of finite numbers, without the tests for NaN and for ties, which take most of its time."""
+
+    def larger(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        return select(b[0] > a[0], b, a)
+
+    first = np.array(-np.inf, v.dtype), np.int32(0)
+    return lax.reduce((v, jnp.arange(v.size, dtype=np.int32)), first, larger, (0,))[1]
 
 
 def _by_library(J: Array) -> Array:

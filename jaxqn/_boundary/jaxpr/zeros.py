@@ -6,7 +6,7 @@ A slope that is truly infinite meets no such factor, and stays.
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxqn._boundary.jaxpr.rewriting import Replacement, rewritten
@@ -20,6 +20,12 @@ def _over(a: Array, b: Array) -> Array:
     return jnp.where(a == 0, 0, a / b)
 
 
+def _plus(a: Array, b: Array) -> Array:
+    """XLA would fuse all these tests into one formula, so long that it gets threads of its own."""
+    return lax.optimization_barrier(a + b)
+
+
+LONG = 4096
 _STRONG = {"mul": _times, "div": _over}
 
 
@@ -29,6 +35,8 @@ def with_strong_zeros(jaxpr: Jaxpr) -> Jaxpr:
 
 
 def _strong(eqn: JaxprEqn) -> Replacement | None:
+    if eqn.primitive.name == "add_any" and eqn.outvars[0].aval.size >= LONG:
+        return (_plus,)
     if eqn.primitive.name not in _STRONG:
         return None
     dtype, *others = {atom.aval.dtype for atom in (*eqn.invars, *eqn.outvars)}
