@@ -4,7 +4,7 @@ A call to LAPACK would split a CPU kernel, and one to cuSOLVER would hold up a b
 factor is upper triangular, and a row of zeros stands for a pivot that was dropped.
 """
 
-import os
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -18,8 +18,9 @@ from jaxqn._base.arrays import diagonal_of, divide, dot, matmul, transposed_time
 
 T = TypeVar("T")
 
-# Up to this many steps are written out, which an accelerator runs in fewer launches.
-UNROLLED = int(os.getenv("UNROLL", 8))
+# Up to this many steps are written out for an accelerator, which then needs fewer launches. On a
+# CPU, that only takes longer to compile.
+UNROLLED = 8
 # Beyond this many rows, products of matrices are faster than one row after another.
 PANEL = 32
 
@@ -27,7 +28,10 @@ PANEL = 32
 def in_steps(count: int, step: Callable[[Array, T], T], first: T, like: object) -> T:
     """`step(j, value)` for each j below `count`. The value varies over a mesh as `like` does."""
     first = control.varying(first, control.varying_axes(like))
-    return lax.fori_loop(np.int32(0), np.int32(count), step, first, unroll=count <= UNROLLED)
+    loop = functools.partial(lax.fori_loop, np.int32(0), np.int32(count), step)
+    if count > UNROLLED:
+        return loop(first)
+    return lax.platform_dependent(first, cpu=loop, default=functools.partial(loop, unroll=True))
 
 
 def entry(array: Array, j: Array, axis: int = 0) -> Array:

@@ -24,6 +24,8 @@ from jaxqn._roots.iterate import Position, RootIterate, Setup
 PROBE_DIGITS, PROBES = 32, 4
 # Leaving a pole changes g by its own size, so a root must show clearly more.
 CLEARLY = 3
+# Noise changes g on both sides, by at least its size over this.
+LOPSIDED = 32
 # Probes along the Newton step, in multiples of it: a short one backwards, then long ones to both
 # sides. They come in several lengths, since g may by luck be far smaller than its noise.
 ALONG = (-0.25, 16, -16, 2**10, -(2**10), 2**16, -(2**16))
@@ -72,10 +74,11 @@ class Jitter(NamedTuple):
         """Whether g is clearly below its jitter, and whether it has at least sunk into it."""
         (count, changes), candidate, eps = state, self.candidate, self.setup.problem.eps
         g, (one, other) = jnp.abs(candidate.there.point.fun), jnp.split(changes, 2)
-        # Beside a jump, g changes on one side alone.
-        both = jnp.where(jnp.minimum(one, other) < 0, jnp.maximum(one, other), jnp.minimum(one, other))
-        clear = CLEARLY * g <= jnp.maximum(jnp.max(both, axis=0), 0)
-        sunk = (g <= eps**0.5 * self.it.peak) & (g <= 2 * jnp.max(changes, axis=0))
+        jitter = jnp.maximum(jnp.max(changes, axis=0), 0)
+        lesser = jnp.where(jnp.minimum(one, other) < 0, jitter[None], jnp.minimum(one, other))
+        # Beside a jump, g changes a lot on one side alone.
+        clear = (CLEARLY * g <= jitter) & (g <= LOPSIDED * jnp.max(lesser, axis=0))
+        sunk = (g <= eps**0.5 * self.it.peak) & (g <= 2 * jitter)
         whole = count == PROBES
         found = whole & jnp.all(clear | (sunk & candidate.final))
         rest = candidate._replace(wanted=whole & ~found & candidate.final, nfev=candidate.nfev + count)
@@ -129,8 +132,7 @@ def candidate(setup: Setup, it: RootIterate, due: Array, trip: Trip) -> Candidat
     """The end of the `trip`, which is x itself if the solve has not left the descent."""
     away, there = it.escapes.wanted, trip.there
     wanted = due & (trip.close | ~away) & ~setup.is_met(there.point.fun)
-    final = jnp.where(away, it.escapes.bracket, it.stalled)
-    return Candidate(there, wanted, final, it.nfev + trip.nfev)
+    return Candidate(there, wanted, away | it.stalled, it.nfev + trip.nfev)
 
 
 def judge(

@@ -133,7 +133,7 @@ class Descent(NamedTuple):
         idle = (gain <= 0) & (largest(it.step.s) <= eps**0.5 * largest(it.extent))
         good = self.setup.rule.accepts(it.step, gain) & ~idle
         credible = ~it.outrun_by(trial.x, here.model.J, min(evidence.HIDDEN * eps, eps**0.5))
-        good = jnp.where(here.zeroing, here.keeps_zeros(trial, eps), good)
+        good = jnp.where(here.zeroing, here.is_near(trial, eps), good)
         return good & credible & here.is_usable(trial)
 
     def _is_slow(self, it: RootIterate, gain: Array) -> Array:

@@ -60,18 +60,21 @@ class Excursion(NamedTuple):
 
     def tell(self, trip: Trip, trial: Point) -> Trip:
         setup, it, before, eps = self.setup, self.it, trip.there, self.setup.problem.eps
-        accepted = before.is_usable(trial) & (~before.zeroing | before.keeps_zeros(trial, eps))
+        accepted = before.is_usable(trial) & (~before.zeroing | before.is_near(trial, eps))
         point = select(accepted, trial, before.point)
         there = Position.at(point, setup.refreshed(before.model, point), it.extent, accepted, eps)
         # An excursion tries many points, with no path of gains behind them, and so needs more room.
         credible = accepted & ~it.outrun_by(point.x, before.model.J, eps**0.5)
-        close = evidence.is_rounding(point.fun, there.model.J, point.x, eps) | setup.is_met(point.fun)
+        # Among terms that cancel, Newton's steps end by wandering in their noise.
+        last, coming = (largest(divide(p.direction, it.extent)) for p in (before, there))
+        settled = there.is_near(point, eps) & (coming >= last) & ~before.zeroing
+        close = evidence.is_rounding(point.fun, there.model.J, point.x, eps) | settled
         return Trip(
             there,
             trip.nfev + 1,
             alpha=jnp.where(accepted, 1, jnp.where(before.zeroing, trip.alpha, trip.alpha / 2)),
             lower=credible & (norm(point.fun) < it.size / 2),
-            close=credible & close,
+            close=credible & (close | setup.is_met(point.fun)),
         )
 
     def result(self, trip: Trip) -> Trip:

@@ -75,8 +75,8 @@ class Position(NamedTuple):
         here = self.point
         return is_finite(trial) & ~evidence.has_underflowed(here.x, here.fun, trial.x, trial.fun)
 
-    def keeps_zeros(self, trial: Point, eps: float) -> Array:
-        """Whether a trial with zeros is a root but for rounding, of terms that may cancel."""
+    def is_near(self, trial: Point, eps: float) -> Array:
+        """Whether a trial is a root but for rounding, of terms that may cancel."""
         return evidence.is_rounding(trial.fun, self.model.J, trial.x, eps**0.75)
 
     def is_close(self, exact: Array | bool, eps: float) -> Array:

@@ -45,7 +45,7 @@ class Linear(NamedTuple):
         size = jnp.where(largest(x) > 0, largest(x), 1)
         steep = once(finite_or_zero(jnp.abs(g) / size))[:, None]
         J = once(jnp.where(jnp.isfinite(J), J, jnp.where(J > 0, steep, jnp.where(J < 0, -steep, 0))))
-        return Linear(_inverse(J), J, jnp.maximum(self.columns, _lengths(J)))
+        return Linear(_inverse(J, x == 0), J, jnp.maximum(self.columns, _lengths(J)))
 
     def updated(self, s: Array, y: Array) -> "Linear":
         """The model after a step, in O(n²). A zero step changes nothing."""
@@ -74,14 +74,14 @@ def _lengths(J: Array) -> Array:
     return sums * jnp.sqrt(jnp.sum((J * once(divide(1, sums))[None, :]) ** 2, axis=0))
 
 
-def _inverse(J: Array) -> Array:
+def _inverse(J: Array, zeros: Array) -> Array:
     """J⁻¹ or, if J is singular to within rounding, an inverse of the part that is not.
 
     A step along a direction that J cannot see gains nothing, and makes x so large that its rounding
-    hides the residual.
+    hides the residual. Of unknowns that would do equally well, it leaves `zeros` alone.
     """
     rows = once(divide(1, jnp.sum(jnp.abs(J), axis=1)))
-    columns = once(divide(1, transposed_times(jnp.abs(J), rows)))
+    columns = once(divide(jnp.where(zeros, 0.5, 1), transposed_times(jnp.abs(J), rows)))
     J = J * rows[:, None] * columns[None, :]
     inverse = _by_elimination(J) if len(J) <= PANEL else _by_library(J)
     return once(finite_or_zero(inverse * columns[:, None] * rows[None, :]))

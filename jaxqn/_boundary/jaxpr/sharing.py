@@ -17,6 +17,7 @@ T = TypeVar("T")
 # XLA compiles identical kernels once if it inlines their function late. From this many operations,
 # that is worth the fusions which it loses. A solve that is one kernel inlines early regardless.
 MANY_OPERATIONS = 200
+LATE = jax.Inline.XLA_LATE if hasattr(jax, "Inline") else None
 
 
 @pytree
@@ -38,8 +39,8 @@ def shared(call: Callable[[Array], T], function: Captured) -> Callable[[Array], 
     """`call`, whose work is that of `function`, as one function of the program."""
     early = jax.jit(lambda x: call(x))
     operations = sum(1 for _ in equations(function.program.jaxpr))
-    if operations < MANY_OPERATIONS or not hasattr(jax, "Inline"):
+    if operations < MANY_OPERATIONS or LATE is None:
         return early
     # XLA does this well only on a CPU.
-    late = jax.jit(early, inline=jax.Inline.XLA_LATE)
+    late = jax.jit(early, inline=LATE)
     return lambda x: lax.platform_dependent(x, cpu=late, default=early)

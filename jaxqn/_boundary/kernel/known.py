@@ -1,2 +1,54 @@
-def compiles(jaxpr):
-    return True
+"""What JAX 0.10.2 is known to compile inside one kernel.
+
+There a tag that XLA cannot honour fails the user's whole compilation. That compiler no longer
+changes, so this list can be complete: a test compiles each of its entries.
+"""
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn
+
+from jaxqn._boundary.jaxpr.reading import equations
+from jaxqn._boundary.kernel.plain import LONG, is_matrix_times_vector
+
+VERSION = (0, 10, 2)
+
+_ENTRYWISE = """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp
+    convert_element_type cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt
+    integer_pow is_finite le le_to lgamma log log1p logistic lt lt_to max min mul ne neg not or pow
+    rem round rsqrt select_n sign sin sinh sqrt square sub tan tanh xor
+"""
+_MOVES = """
+    broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice empty2 gather iota pad
+    reshape rev slice split squeeze stack tile transpose unstack
+"""
+_CONTROL = """
+    cond custom_jvp_call custom_vjp_call jit optimization_barrier platform_index remat2 scan
+    stop_gradient while
+"""
+ALWAYS = frozenset(f"{_ENTRYWISE} {_MOVES} {_CONTROL} argmax argmin reduce_and reduce_or".split())
+# XLA gives the long ones to a library.
+IF_SHORT = frozenset({"cumprod", "cumsum", "reduce_max", "reduce_min", "reduce_prod", "reduce_sum"})
+
+_FLOATS = (np.float32, np.float64)
+_DTYPES = (*_FLOATS, np.bool_, np.int8, np.int32, np.int64, np.uint8, np.uint32, np.uint64)
+
+
+def compiles(jaxpr: Jaxpr) -> bool:
+    """Whether this is that version, and it can compile the program as one kernel."""
+    return jax.__version_info__ == VERSION and all(map(_is_known, equations(jaxpr)))
+
+
+def _is_known(eqn: JaxprEqn) -> bool:
+    name, types = eqn.primitive.name, [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
+    if not all(getattr(aval, "dtype", None) in _DTYPES for aval in types):
+        return False
+    match name:
+        case "dot_general":
+            return is_matrix_times_vector(eqn) and types[0].dtype in _FLOATS
+        case "reduce":  # the library knows only those of one operation
+            return len(eqn.params["jaxpr"].eqns) > 1
+        case "device_put":
+            return all(device is None for device in eqn.params["devices"])
+    return name in ALWAYS or (name in IF_SHORT and types[0].size < LONG)

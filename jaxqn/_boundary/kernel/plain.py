@@ -4,10 +4,8 @@ These replace operations after differentiation, so no derivative rule is lost. E
 library does, up to rounding, and NaN where it does.
 """
 
-import functools
 import math
 import operator
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -15,19 +13,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn, jaxpr_as_fun
+from jax.extend.core import JaxprEqn
 
 from jaxqn._base import triangular
 from jaxqn._base.arrays import diagonal_of, outer
 from jaxqn._boundary.jaxpr.rewriting import Replacement, rewritten
+from jaxqn._boundary.jaxpr.sharing import LATE
 
-# A sum of up to this many terms is written out.
-SHORT = int(os.getenv("SHORT", 8))
 # XLA gives a reduction of this many entries to a library.
 LONG = 4096
-MODE = int(os.getenv("MODE",0))
-FOLDS = 8
-SUM = int(os.getenv("SUM", 32))
+# A product of matrices is a plain sum, if that has at most this many terms.
+SHORT_PRODUCT = 8
+# A sum of more terms than this is first folded over itself, so many times.
+SHORT_SUM, FOLDS = 32, 8
 
 _COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
     "scatter": lambda _, new: new,
@@ -46,7 +44,7 @@ def replacement(eqn: JaxprEqn) -> Replacement | None:
         case "cond" if platforms := options.get("branches_platforms"):
             cpu = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
             return _inlined, options["branches"][cpu], 1
-        case "jit" if str(options["inline"]).endswith("LATE"):
+        case "jit" if options["inline"] is LATE:
             return _inlined, options["jaxpr"], 0
         case "custom_linear_solve":
             return _linear_solve, options["jaxprs"].solve, options["const_lengths"]
@@ -54,10 +52,11 @@ def replacement(eqn: JaxprEqn) -> Replacement | None:
         return None
     real = types[0].dtype in (np.float32, np.float64)
     match name:
-        case "dot_general" if not _is_matrix_times_vector(eqn):
+        case "dot_general" if real and not is_matrix_times_vector(eqn):
             return _product, options["dimension_numbers"], eqn.outvars[0].aval.dtype
-        case "reduce_sum" if real and (math.prod(types[0].shape[i] for i in options["axes"]) > SUM or types[0].size >= LONG):
-            return _sum, options["axes"]
+        case "reduce_sum" if real:
+            terms = math.prod(types[0].shape[axis] for axis in options["axes"])
+            return (_sum, options["axes"]) if terms > SHORT_SUM or types[0].size >= LONG else None
         case "reduce_max" | "reduce_min" if real and types[0].size >= LONG:
             return _extreme, name == "reduce_max", options["axes"]
         case "cholesky" if real:
@@ -66,7 +65,7 @@ def replacement(eqn: JaxprEqn) -> Replacement | None:
             return _for_each, _lu
         case "triangular_solve" if real:
             flags = (options[n] for n in ("left_side", "lower", "transpose_a", "unit_diagonal"))
-            return _for_each, functools.partial(_substitute, *flags)
+            return _triangular_solve, *flags
         # `x.at[i].apply(f)` is a scatter with a function of its own.
         case _ if name in _COMBINERS and (name != "scatter" or options["update_jaxpr"] is None):
             return _scatter, _COMBINERS[name], options["dimension_numbers"], options["mode"]
@@ -84,7 +83,8 @@ def _linear_solve(program: Any, lengths: Any, *inputs: Array) -> list[Array]:
     return _inlined(program, 0, *own, *inputs[sum(lengths) :])
 
 
-def _is_matrix_times_vector(eqn: JaxprEqn) -> bool:
+def is_matrix_times_vector(eqn: JaxprEqn) -> bool:
+    """Whether a `dot_general` is of the one kind that XLA compiles into a kernel, vectorised."""
     (inner, _), (batch, _) = eqn.params["dimension_numbers"]
     a, b, out = (atom.aval for atom in (*eqn.invars, *eqn.outvars))
     plain = a.dtype == b.dtype == out.dtype and len(inner) == 1 and not batch
@@ -103,10 +103,9 @@ def _product(dimensions: Any, dtype: Any, a: Array, b: Array) -> Array:
 
     shape = [a.shape[i] for i in batch_a]
     (a, rows), (b, columns) = arranged(a, batch_a, inner_a), arranged(b, batch_b, inner_b)
-    if a.shape[1] * b.shape[1] == 1:
+    if a.shape[1] == b.shape[1] == 1:
         products = _sum((2,), a * b)
-    elif a.shape[2] <= SHORT and a.size * b.shape[1] < (LONG if MODE != 2 else 1000):
-        if MODE: a, b = lax.optimization_barrier((a, b))
+    elif a.shape[2] <= SHORT_PRODUCT and a.size * b.shape[1] < LONG:
         products = jnp.sum(a[:, :, None, :] * b[:, None, :, :], axis=3)
     else:
         products = _map(_row_products, a, b)
@@ -135,7 +134,7 @@ def _sum(axes: tuple[int, ...], v: Array) -> Array:
         return (rows @ jnp.ones_like(rows[0])).reshape(shape)
     rows, total = v.transpose(*axes, *kept).reshape(-1, math.prod(shape)), 0
     # Folding the rows over each other also keeps the rounding as small as a tree of sums does.
-    while len(rows) > SUM:
+    while len(rows) > SHORT_SUM:
         whole = len(rows) // FOLDS * FOLDS
         total += _down(rows[whole:])
         rows = (jnp.ones(FOLDS, v.dtype) @ rows[:whole].reshape(FOLDS, -1)).reshape(-1, rows.shape[1])
@@ -155,11 +154,13 @@ def _extreme(largest: bool, axes: tuple[int, ...], v: Array) -> Array:
     return lax.reduce(v, np.array(-np.inf if largest else np.inf, v.dtype), better, axes)
 
 
-def _for_each(function: Callable[..., Any], *stacks: Array) -> Any:
+def _for_each(function: Callable[..., Any], *stacks: Array) -> list[Array]:
     """A function of matrices, over any leading axes."""
     batch = stacks[0].shape[:-2]
-    out = _map(function, *(stack.reshape(-1, *stack.shape[-2:]) for stack in stacks))
-    return jax.tree.map(lambda v: v.reshape(*batch, *v.shape[1:]), out)
+    flat = [stack.reshape(-1, *stack.shape[-2:]) for stack in stacks]
+    # These are written with products and sums, which have replacements of their own.
+    out = _inlined(jax.make_jaxpr(lambda *flat: _map(function, *flat))(*flat), 0, *flat)
+    return [v.reshape((*batch, *v.shape[1:])) for v in out]
 
 
 def _cholesky(A: Array) -> Array:
@@ -167,14 +168,17 @@ def _cholesky(A: Array) -> Array:
     return jnp.where(jnp.isnan(R[-1, -1]), jnp.nan, R.T)
 
 
-def _substitute(
-    left_side: bool, lower: bool, transposed: bool, unit_diagonal: bool, A: Array, B: Array
-) -> Array:
-    if transposed == left_side:
-        A, lower = A.T, not lower
-    factors = jnp.ones_like(A[0]) if unit_diagonal else 1 / diagonal_of(A)
-    X = triangular.substitute(A, factors, B if left_side else B.T, lower)
-    return X if left_side else X.T
+def _triangular_solve(
+    left_side: bool, lower: bool, transposed: bool, unit_diagonal: bool, *stacks: Array
+) -> list[Array]:
+    def solve(A: Array, B: Array) -> Array:
+        flipped = transposed == left_side
+        factors = jnp.ones_like(A[0]) if unit_diagonal else 1 / diagonal_of(A)
+        A, B = A.T if flipped else A, B if left_side else B.T
+        X = triangular.substitute(A, factors, B, lower != flipped)
+        return X if left_side else X.T
+
+    return _for_each(solve, *stacks)
 
 
 def _lu(A: Array) -> tuple[Array, Array, Array]:
