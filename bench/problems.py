@@ -261,7 +261,7 @@ def digits_network(seed):
 
 
 def library_batches(settings):
-    """Two batches whose f calls a library, so that XLA cannot fuse a solve into one kernel."""
+    """Two batches whose f would call a library, to factorise or to multiply matrices."""
     return [process_fits(settings.size(512, 16)), softmax_fits(settings.size(1024, 16))]
 
 

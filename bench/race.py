@@ -62,7 +62,9 @@ class Entry:
 
 def enter(*names, schedule=None, defaults=False):
     """Return an entry for each named solver."""
-    return [Entry((MINIMISERS | FITTERS | ROOT_FINDERS)[name], schedule, defaults) for name in names]
+    return [
+        Entry((MINIMISERS | FITTERS | ROOT_FINDERS)[name], schedule, defaults) for name in names
+    ]
 
 
 class _Attempt(NamedTuple):

@@ -3,6 +3,7 @@
 import functools
 import importlib
 import itertools
+import re
 from typing import NamedTuple
 
 import jax
@@ -51,6 +52,19 @@ def primitives(jaxpr):
             yield eqn.primitive.name
         for inner in jax.extend.core.jaxprs_in_params(eqn.params):
             yield from primitives(inner)
+
+
+def is_one_kernel(function, *inputs, folder):
+    """XLA may ignore a tag in silence, so this looks for the tagged call in the object code."""
+    options = {"xla_dump_to": str(folder), "xla_backend_optimization_level": 0}
+    jax.config.update("jax_enable_compilation_cache", False)
+    try:
+        text = jax.jit(function).lower(*inputs).compile(options).as_text()
+    finally:
+        jax.config.update("jax_enable_compilation_cache", True)
+    name = re.search(r"%([\w.-]+) = [^\n]* call\([^\n]*inlineable=\"false\"", text)
+    kernel = name and f"{name[1]}_kernel".encode()
+    return bool(kernel) and any(kernel in path.read_bytes() for path in folder.glob("*.o"))
 
 
 def slow(*values, **options):

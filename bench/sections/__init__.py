@@ -23,6 +23,7 @@ SECTIONS = {
     "lbfgs": iterations.lbfgs,
     "kernels": calls.kernels,
     "first-call": calls.first_call,
+    "first-fit": calls.first_fit,
     "eager": calls.eager,
     "million": solves.million,
     "bounded": solves.bounded,

@@ -1,10 +1,11 @@
 """What a call costs beyond the solve: the first compilation, and calls outside ``jit``."""
 
+import dataclasses
 from functools import partial
 
 import jax
 
-from bench import accuracy, problems, programs, race, timing
+from bench import accuracy, models, problems, programs, race, timing
 from bench.race import enter
 from bench.report import Table, duration
 
@@ -12,9 +13,9 @@ from bench.report import Table, duration
 COMPILE_ALLOWANCE = 2.0
 
 
-def _compile_afresh(solver, problem):
+def _compile_afresh(solver, problem, defaults=False):
     jax.clear_caches()
-    programs.build(solver, problem, "jit")
+    programs.build(solver, problem, "jit", defaults=defaults)
 
 
 def kernels(settings):
@@ -45,6 +46,22 @@ def first_call(settings):
         rows = race.rows(entries, lambda entry: {"trace and compile": duration(entry.seconds)})
         slower = max(ours, key=lambda entry: entry.seconds or 0)
         yield Table(title, caption, rows, race.ratio(title, [slower], peers, target))
+
+
+def first_fit(settings):
+    """The first call of least_squares and of root, beside that of bfgs on their sums of squares."""
+    for name, make in [("jaxqn-least-squares", models.decay), ("jaxqn-root", models.reactors)]:
+        batch = make(16)
+        one = dataclasses.replace(batch, x0=batch.x0[0], args=tuple(arg[0] for arg in batch.args))
+        ours, bfgs = entries = enter(name, "jaxqn-bfgs")
+        for entry, problem in [(ours, one), (bfgs, one if one.residual else one.summed())]:
+            entry.call = partial(_compile_afresh, entry.solver, problem, defaults=True)
+            entry.call()
+        race.time_entries(entries, settings.size(5 * COMPILE_ALLOWANCE, timing.SHORTEST_SAMPLE))
+        title = f"First call, {one.name}"
+        rows = race.rows(entries, lambda entry: {"trace and compile": duration(entry.seconds)})
+        caption = f"bfgs takes {bfgs.seconds / ours.seconds:.2f} times as long. The target is 1."
+        yield Table(title, caption, rows)
 
 
 def eager(settings):

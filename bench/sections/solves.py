@@ -18,7 +18,7 @@ def batches(settings):
         mapped = enter(*JAX_PEERS, schedule="lax.map")
         entries = ours + defaults + lockstep + mapped + vmapped + enter("scipy-bfgs")
         race.to_goal(entries, problem, goal, settings.dtype)
-        name, target = problem.name, 5 if jax.__version_info__ >= (0, 12) else 2.5
+        name, target = problem.name, 5
         ratios = race.ratio(f"{name}, defaults, peers under vmap", defaults, vmapped, target)
         ratios += race.ratio(f"{name}, peers under lax.map", ours, mapped, 1.2)
         ratios += race.ratio(f"{name}, all in lockstep", lockstep, vmapped, 1)

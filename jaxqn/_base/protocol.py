@@ -76,6 +76,9 @@ class Algorithm(Protocol[It]):
     def evaluate(self) -> Callable[[Array], Point]:
         """The user's function."""
 
+    def differentiable(self, x: Array) -> Point:
+        """All that is reported of a solution at x, for its derivative."""
+
     def start(self, x: Array, earlier: Learnt | None) -> It:
         """The iterate before the first evaluation."""
 

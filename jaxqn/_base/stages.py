@@ -30,6 +30,9 @@ class Stages:
         """What a loop is told of the x that it asked for."""
         return self.evaluate(x)
 
+    def differentiable(self, x: Array) -> Point:
+        return self.evaluate(x)
+
     def run(self, loop: Loop) -> Any:
         def turn(state: Any) -> Any:
             return loop.tell(state, self.point(loop.ask(state)))

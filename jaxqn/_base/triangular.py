@@ -66,7 +66,9 @@ def eliminate(A: Array, finish: Callable[[Array, Array], Array]) -> Array:
     def next_panel(k: Array, R: Array) -> Array:
         # The last panel overlaps the one before, whose shared rows it finds again.
         start = jnp.minimum(k * PANEL, n - PANEL)
-        above = jnp.where((columns[:n] < start)[:, None], lax.dynamic_slice_in_dim(R, start, PANEL, 1), 0)
+        above = jnp.where(
+            (columns[:n] < start)[:, None], lax.dynamic_slice_in_dim(R, start, PANEL, 1), 0
+        )
         rows = lax.dynamic_slice_in_dim(A, start, PANEL) - matmul(above.T, R)
         return lax.dynamic_update_slice_in_dim(R, panel(start, rows), start, 0)
 
@@ -74,24 +76,31 @@ def eliminate(A: Array, finish: Callable[[Array, Array], Array]) -> Array:
     return lax.fori_loop(np.int32(0), np.int32(-(-n // PANEL)), next_panel, first)
 
 
-def substitute(A: Array, factors: Array, B: Array, lower: bool) -> Array:
+def substitute(A: Array, factors: Array, B: Array, lower: bool, loop: bool = True) -> Array:
     """X with AX = B. It reads A's `lower` or upper triangle, and `factors` for 1/diagonal."""
     index = jnp.arange(len(A), dtype=np.int32)
 
     def step(k: Array, X: Array) -> Array:
         j = k if lower else len(A) - 1 - k
         known = jnp.where(index < j if lower else index > j, entry(A, j), 0)
-        return _with_row(X, j, (entry(B, j) - (dot(known, X) if X.ndim == 1 else matmul(known, X))) * entry(factors, j))
+        return _with_row(
+            X,
+            j,
+            (entry(B, j) - (dot(known, X) if X.ndim == 1 else matmul(known, X)))
+            * entry(factors, j),
+        )
 
+    if not loop:
+        return functools.reduce(lambda X, k: step(k, X), index, jnp.zeros_like(B))
     return in_steps(len(A), step, jnp.zeros_like(B), like=(A, B))
 
 
-def solve(R: Array, B: Array, transposed: bool = False) -> Array:
+def solve(R: Array, B: Array, transposed: bool = False, loop: bool = True) -> Array:
     """X with RX = B, or RᵀX = B. It is zero in the rows whose pivots were dropped."""
     pivots = diagonal_of(R)
     if len(R) <= PANEL:
         factors = jnp.where(pivots != 0, divide(1, pivots), 0)
-        return substitute(R.T if transposed else R, factors, B, lower=transposed)
+        return substitute(R.T if transposed else R, factors, B, transposed, loop)
     kept = pivots != 0
     regular = jnp.where(kept[:, None] & kept[None, :], R, jnp.eye(len(R), dtype=R.dtype))
     B = jnp.where(lax.expand_dims(kept, range(1, B.ndim)), B, 0)

@@ -40,11 +40,11 @@ def _point_tangent(solved: tuple[Algorithm, Point], moving: dict[int, Array]) ->
 
     def held(theta: dict[int, Array]) -> tuple[Array, Point]:
         x, _ = at(theta).pin(point)
-        return x, at(theta).evaluate(x)
+        return x, at(theta).differentiable(x)
 
     d_pinned, direct = tangent_of(held, (theta,), (moving,))
     _, free = algorithm.pin(point)
-    product, transposed = linearised(lambda x: condition(algorithm.evaluate(x)), point.x)
+    product, transposed = linearised(lambda x: condition(algorithm.differentiable(x)), point.x)
 
     def restrict(v: Array) -> Array:
         return v if free is None else jnp.where(free, v, 0)
@@ -58,7 +58,7 @@ def _point_tangent(solved: tuple[Algorithm, Point], moving: dict[int, Array]) ->
     else:
         J = rows(product, point.x)
         dx = d_pinned - _root_step(J if transposed else J.T, condition(direct), free)
-    total = tangent_of(lambda theta, x: at(theta).evaluate(x), (theta, point.x), (moving, dx))
+    total = tangent_of(lambda theta, x: at(theta).differentiable(x), (theta, point.x), (moving, dx))
     # The minimum does not depend, to first order, on where it lies: its derivative needs no solve.
     return total._replace(x=dx, fun=direct.fun if algorithm.minimises else total.fun)
 

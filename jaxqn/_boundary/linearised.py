@@ -24,7 +24,9 @@ class Linearised:
 
     def __call__(self, x: Array) -> Point:
         """The form that has derivatives."""
-        return self._mended(x, lambda now, f, x, rows: control.cond(now, lambda: f(x), lambda: rows))
+        return self._mended(
+            x, lambda now, f, x, rows: control.cond(now, lambda: f(x), lambda: rows)
+        )
 
     @functools.cached_property
     def in_loops(self) -> Callable[[Array], Point]:

@@ -9,8 +9,6 @@ from jaxqn._base.arrays import divide, dot, largest, matmul, times, transposed_t
 from jaxqn._constrained import qp
 from jaxqn._constrained.iterate import ROUNDINGS, Iterate, Setup, slopes
 
-# A product of matrices with fewer terms than this is a sum, which lets a solve be one kernel.
-SMALL_PRODUCT = 32768
 # A penalty exceeds its multiplier by this factor.
 MARGIN = 1.1
 
@@ -41,7 +39,7 @@ def aim(setup: Setup, it: Iterate) -> Plan:
     lengths = jnp.sqrt(jnp.sum(J * J, axis=1))
     program = qp.Program(
         h=transposed_times(J, g),
-        W=jnp.concatenate([_product(A, J), J]),
+        W=jnp.concatenate([matmul(A, J), J]),
         lower=jnp.concatenate([lower, setup.box.lower - x]),
         upper=jnp.concatenate([jnp.where(setup.equal, lower, jnp.inf), setup.box.upper - x]),
         cap=jnp.pad(cap, (0, x.size), constant_values=jnp.inf),
@@ -95,9 +93,3 @@ def _caps(it: Iterate, g: Array) -> Array:
     caps = divide(it.strictness * jnp.maximum(largest(g * reach), it.force), span)
     # If caps could fall, contradictory constraints would take turns for ever.
     return jnp.maximum(caps, model.penalties)
-
-
-def _product(A: Array, J: Array) -> Array:
-    if A.size * len(J) >= SMALL_PRODUCT:
-        return matmul(A, J)
-    return jnp.sum(A[:, :, None] * J[None], axis=1)

@@ -97,7 +97,9 @@ class Hessian(NamedTuple):
             return it.metric, model, first_radius(it)
 
         it, done = self.it._replace(nfev=self.it.nfev + count), count == len(S)
-        metric, model, radius = control.rarely(done, with_secant, S, (it.metric, it.model, it.radius))
+        metric, model, radius = control.rarely(
+            done, with_secant, S, (it.metric, it.model, it.radius)
+        )
         measured = it._replace(
             structured=jnp.bool_(True),
             idle=jnp.int32(0),
@@ -131,7 +133,9 @@ class Plateau(NamedTuple):
 
     def going(self, state: tuple[Array, Array]) -> Array:
         # One evaluation is kept for the new start.
-        return self._is_open(state) & (self.it.nfev + state[0] + 1 < self.setup.problem.limits.maxfev)
+        return self._is_open(state) & (
+            self.it.nfev + state[0] + 1 < self.setup.problem.limits.maxfev
+        )
 
     def ask(self, state: tuple[Array, Array]) -> Array:
         x = self.it.point.x

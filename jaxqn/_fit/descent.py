@@ -46,7 +46,9 @@ def begin(setup: Setup, it: FitIterate, trial: Point, moved: Array) -> tuple[Fit
 def first_radius(it: FitIterate) -> Array:
     """That of a step from a point of which nothing more is known."""
     reach = trust.length(divide(it.metric.scale * it.point.x, it.here.size))
-    return it.here.size * jnp.where(reach == 0, 1, jnp.clip(reach, FIRST_RADIUS, 1 / epsilon(reach)))
+    return it.here.size * jnp.where(
+        reach == 0, 1, jnp.clip(reach, FIRST_RADIUS, 1 / epsilon(reach))
+    )
 
 
 class Descent(NamedTuple):

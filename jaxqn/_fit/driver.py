@@ -22,19 +22,19 @@ from jaxqn._problem.start import Start
 class Fitter(Stages):
     """A least-squares problem, with the method that solves it."""
 
-    linearise: Linearise
+    evaluate: Linearise
     setup: Setup
 
     minimises: ClassVar[bool] = True
 
-    def evaluate(self, x: Array) -> Point:
+    def differentiable(self, x: Array) -> Point:
         """The cost and its gradient, with the `Errors` for a sample."""
         terms = self.setup.terms
-        point = terms.sample(self.linearise(x), factors.differentiable)
+        point = terms.sample(self.evaluate(x), factors.differentiable)
         return point._replace(sample=terms.errors(point.sample, factors.differentiable))
 
     def point(self, x: Array) -> Point:
-        return self.linearise.in_loops(x)
+        return self.evaluate.in_loops(x)
 
     def start(self, x: Array, earlier: Learnt | None) -> FitIterate:
         return FitIterate.blank(self.setup, x, earlier, jax.eval_shape(self.point, x))

@@ -1,9 +1,10 @@
-"""The one way in which a fit factorises: QR by the normal equations, repeated until it is accurate.
+"""The one way in which a fit factorises: QR by the normal equations, repeated until accurate.
 
 The normal equations square the condition number, and float32 could then not fit a line against
-years. But they lose nothing on columns that are far from dependent, and one pass does for most fits.
-Otherwise the columns are divided by the factor that was found, which leaves them nearly orthonormal,
-and another pass corrects it. This is the repeated Cholesky QR of Fukaya and others (2014).
+years. But they lose nothing on columns that are far from dependent, and one pass does for most
+fits. Otherwise the columns are divided by the factor that was found, which leaves them nearly
+orthonormal, and another pass corrects it. This is the repeated Cholesky QR of Fukaya and others
+(2014).
 """
 
 from typing import NamedTuple
@@ -12,7 +13,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._base import control, triangular
-from jaxqn._base.arrays import diagonal_matrix, diagonal_of, divide, epsilon, matmul, once, transposed_times
+from jaxqn._base.arrays import (
+    diagonal_matrix,
+    diagonal_of,
+    divide,
+    epsilon,
+    matmul,
+    once,
+    select,
+    transposed_times,
+)
 from jaxqn._base.triangular import entry
 
 # A column is dependent if no more than this many roundings of it are new.
@@ -39,15 +49,18 @@ def root(v: Array) -> Array:
     return jnp.where(v == 0, 0, jnp.sqrt(jnp.where(v == 0, 1, v)))
 
 
-def factorise(columns: Array, b: Array) -> Factors:
-    """The factors of the matrix whose columns are these rows."""
-    return _factors(*_repeated(jnp.concatenate([columns, b[None]])))
+def factorise(columns: Array, b: Array, counted: bool = False) -> Factors:
+    """The factors of the matrix whose columns are these rows.
+
+    Outside a solve the passes must be `counted`: `checkify` refuses a batch of open loops.
+    """
+    return _factors(*_repeated(jnp.concatenate([columns, b[None]]), counted))
 
 
 def differentiable(columns: Array, b: Array) -> Factors:
     """`factorise`, with one more pass, which carries the whole derivative."""
     rows = jnp.concatenate([columns, b[None]])
-    R, units = _repeated(lax.stop_gradient(rows))
+    R, units = _repeated(lax.stop_gradient(rows), counted=True)
     return _factors(_corrected(rows, units, R)[0], units)
 
 
@@ -57,13 +70,15 @@ def _factors(R: Array, units: Array) -> Factors:
     return Factors(R[:, :-1], R[:, -1], lengths[:-1], lengths[-1])
 
 
-def _repeated(rows: Array) -> tuple[Array, Array]:
+def _repeated(rows: Array, counted: bool) -> tuple[Array, Array]:
     """R for the matrix whose columns are these rows, each over a unit; and those units."""
     G, limits = matmul(rows, rows.T), jnp.finfo(rows.dtype)
     squares = diagonal_of(G)
     R, accurate = _cholesky(G, (DEPENDENT * epsilon(G)) ** 2 * squares)
     # Squares of raw data can leave the range of float32, and that pass then shows nothing.
-    in_range = jnp.all((squares > limits.tiny / limits.eps**2) & (squares < limits.max * limits.eps))
+    in_range = jnp.all(
+        (squares > limits.tiny / limits.eps**2) & (squares < limits.max * limits.eps)
+    )
     State = tuple[Array, Array, Array]  # R, the units, and the passes that are left
 
     def again(state: State) -> State:
@@ -75,6 +90,9 @@ def _repeated(rows: Array) -> tuple[Array, Array]:
         return R, units * ratio, jnp.where(accurate, 0, left - 1)
 
     first = R, jnp.ones_like(squares), jnp.where(accurate & in_range, 0, jnp.int32(MAX_PASSES))
+    if counted:
+        first = control.varying(first, control.varying_axes(rows))
+        return lax.fori_loop(0, MAX_PASSES, lambda _, s: select(s[2] > 0, again(s), s), first)[:2]
     return control.while_loop(lambda state: state[2] > 0, again, first, like=rows)[:2]
 
 

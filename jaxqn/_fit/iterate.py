@@ -1,5 +1,6 @@
 """What a fit is given, and what it carries from one step to the next."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -134,7 +135,9 @@ class FitIterate(NamedTuple):
         """z = (J₊ - J)ᵀr₊ for another point, over D‖r‖."""
         # Two products of one form leave no noise in the entry of a column that has not changed.
         r = once(residual * divide(1, self.here.size))
-        return divide(jnp.subtract(*once((matmul(pull, r), matmul(self.here.pull, r)))), self.metric.scale)
+        return divide(
+            jnp.subtract(*once((matmul(pull, r), matmul(self.here.pull, r)))), self.metric.scale
+        )
 
     def rounding(self, eps: float) -> Array:
         """What rounding x to its dtype can cost."""
@@ -163,7 +166,8 @@ class FitIterate(NamedTuple):
         return vanished | (self.gain <= target)
 
     def learnt(self) -> Learnt:
-        _, R, columns, spread = self.terms.errors(self.here, factors.factorise)
+        factorise = functools.partial(factors.factorise, counted=True)
+        _, R, columns, spread = self.terms.errors(self.here, factorise)
         normal = Normal(R, columns, spread, self.held, self.metric.scale, self.metric.secant)
         return Learnt(normal, fresh=jnp.bool_(False))
 

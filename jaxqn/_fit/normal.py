@@ -47,7 +47,8 @@ class Normal(NamedTuple):
 def _covariance(R: Array, columns: Array, held: Array, spread: Array) -> tuple[Array, Array]:
     """An entry is undetermined if it moves along a direction that the residual cannot see."""
     identity, dependent = jnp.eye(len(R), dtype=R.dtype), jnp.diagonal(R) == 0
-    inverse = triangular.solve(R, identity)
+    # JAX 0.10 cannot map a loop over an axis that is explicitly sharded.
+    inverse = triangular.solve(R, identity, loop=False)
     # No pivot need be small for a sum of columns to be within the rounding of J.
     soft = BLUR * epsilon(R) * jnp.linalg.norm(inverse, axis=0) > 1
     unseen = jnp.where(dependent[None, :], identity - matmul(inverse, R), 0)

@@ -81,9 +81,11 @@ class Terms(NamedTuple):
 
     def pull(self, point: Point) -> Array:
         """(WJ)ᵀ, from a residual in `fun` and Jᵀ in `grad`."""
-        return point.grad * self.loss.weights(point.fun)[None] if self.loss.is_robust else point.grad
+        return (
+            point.grad * self.loss.weights(point.fun)[None] if self.loss.is_robust else point.grad
+        )
 
-    def costs(self, r: Array, size: Array | float) -> Array:
+    def costs(self, r: Array, size: Array) -> Array:
         """The cost of each residual, over size²."""
         counted = r * self.loss.shares(r) if self.loss.is_robust else r
         return divide(r, size) * divide(counted, size) / 2
@@ -99,7 +101,7 @@ class Terms(NamedTuple):
         else:
             R, q, columns, size = factorise(rows, r)
         taken = Sample(r, self.pull(point), R, q, columns, size, robust)
-        fun = jnp.sum(self.costs(r, 1.0)) if self.loss.is_robust else size**2 / 2
+        fun = jnp.sum(self.costs(r, jnp.ones_like(size))) if self.loss.is_robust else size**2 / 2
         return point._replace(fun=fun, grad=matmul(taken.pull, r), sample=taken)
 
     def errors(self, here: Sample, factorise: Factorise) -> Errors:
@@ -108,7 +110,9 @@ class Terms(NamedTuple):
         spread = here.size * factors.root(2 * here.bulk / jnp.maximum(freedom, 1))
         spread = jnp.where(freedom > 0, spread, jnp.inf)
         if not self.loss.is_robust:
-            return Errors(r, here.R, here.columns, jnp.where(jnp.isfinite(here.size), spread, jnp.nan))
+            return Errors(
+                r, here.R, here.columns, jnp.where(jnp.isfinite(here.size), spread, jnp.nan)
+            )
         keep = jnp.full(r.shape, True) if self.mask is None else self.mask
         w, inflation = self.loss.for_errors(r, keep, freedom)
         rows = divide(self._unheld(here.pull), self.loss.weights(r)[None]) * jnp.sqrt(w)[None]

@@ -10,7 +10,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base import control, triangular
-from jaxqn._base.arrays import diagonal_matrix, divide, dot, epsilon, matmul, times, transposed_times
+from jaxqn._base.arrays import (
+    diagonal_matrix,
+    divide,
+    dot,
+    epsilon,
+    matmul,
+    times,
+    transposed_times,
+)
 from jaxqn._fit import factors
 
 # A damped step may miss the radius by this share, and gets this many tries to come so near.

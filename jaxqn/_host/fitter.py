@@ -21,10 +21,10 @@ FEWEST_ROWS = 64
 
 
 class HostFitter(HostStages, Fitter):
-    """Its `linearise` is plain Python, and gives NumPy's residual and Jᵀ."""
+    """Its `evaluate` is plain Python, and gives NumPy's residual and Jᵀ."""
 
     def point(self, x: Array) -> Point:
-        r, rows = cast(Any, self.linearise)(np.array(x))
+        r, rows = cast(Any, self.evaluate)(np.array(x))
         spare = 0, cast(Array, self.setup.terms.mask).size - r.size
         padded: Any = np.pad(r, spare), np.pad(rows, [(0, 0), spare])
         return Point(x, padded[0], padded[1], Split.of(None))
@@ -43,7 +43,9 @@ def fit(
         setup = jax.device_put(as_setup(Split.of(x0), mask, precision, options))
     fitter = HostFitter(cast(Any, linearise), setup)
     zeros: Any = np.zeros((x0.size, mask.size))
-    it = fitter.call(FitIterate.blank, setup, x0, None, Point(zeros, zeros[0], zeros, Split.of(None)))
+    it = fitter.call(
+        FitIterate.blank, setup, x0, None, Point(zeros, zeros[0], zeros, Split.of(None))
+    )
     while int(it.status) == Status.RUNNING:
         it = fitter.advance(it, None)
     return jax.device_get((it, fitter.call(FitIterate.learnt, it).curvature))

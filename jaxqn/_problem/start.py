@@ -45,7 +45,9 @@ class Start:
 
     def first(self) -> Attempts:
         it, x = self.it, self.it.point.x
-        made = jnp.where(self.wanted & (it.status == Status.RUNNING.value), jnp.int32(0), self._most)
+        made = jnp.where(
+            self.wanted & (it.status == Status.RUNNING.value), jnp.int32(0), self._most
+        )
         return control.varying(Attempts(it, made, filled_like(x, 0)), control.varying_axes(x))
 
     def going(self, state: Attempts) -> Array:

@@ -1,8 +1,8 @@
 """With one unknown, a change of sign within the bounds always leads to a root, or to a jump.
 
 Newton's steps come first, since they find the root nearest the start. If they stall or are slow,
-this search looks for a change of sign towards each bound, and closes in on it. It takes secant steps
-while they gain, and otherwise bisects, as in Dekker's method.
+this search looks for a change of sign towards each bound, and closes in on it. It takes secant
+steps while they gain, and otherwise bisects, as in Dekker's method.
 """
 
 from typing import NamedTuple
@@ -95,11 +95,15 @@ class Bracket(NamedTuple):
         secant = x1 - divide(g1, g1 - g0) * (x1 - x0)
         # A step of at least the last digits crosses a root that the secant has found.
         least = self._last_digits(x1) / 2
-        secant = jnp.where(jnp.abs(secant - x1) < least, x1 + jnp.where(x1 == low, 1, -1) * least, secant)
+        secant = jnp.where(
+            jnp.abs(secant - x1) < least, x1 + jnp.where(x1 == low, 1, -1) * least, secant
+        )
         gains = (jnp.abs(g1) < jnp.abs(g0) / 2) & (ends.turns < SECANT_TURNS)
         # Every other bisection halves the exponents, which finds a root of any size.
         tiny = jnp.finfo(low.dtype).tiny
-        size = jnp.sqrt(jnp.maximum(jnp.abs(low), tiny)) * jnp.sqrt(jnp.maximum(jnp.abs(high), tiny))
+        size = jnp.sqrt(jnp.maximum(jnp.abs(low), tiny)) * jnp.sqrt(
+            jnp.maximum(jnp.abs(high), tiny)
+        )
         geometric = jnp.where((low < 0) & (high > 0), 0, jnp.where(high > 0, size, -size))
         to = (1 - SHARE) * low + SHARE * high
         for candidate, now in ((geometric, ends.turns % 2 == 1), (secant, gains)):

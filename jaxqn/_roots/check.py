@@ -81,7 +81,9 @@ class Jitter(NamedTuple):
         sunk = (g <= eps**0.5 * self.it.peak) & (g <= 2 * jitter)
         whole = count == PROBES
         found = whole & jnp.all(clear | (sunk & candidate.final))
-        rest = candidate._replace(wanted=whole & ~found & candidate.final, nfev=candidate.nfev + count)
+        rest = candidate._replace(
+            wanted=whole & ~found & candidate.final, nfev=candidate.nfev + count
+        )
         return whole & jnp.all(clear), found, rest
 
 
@@ -105,13 +107,17 @@ class Straddle(NamedTuple):
 
     def ask(self, state: tuple[Array, Array]) -> Array:
         there = self.candidate.there
-        return self.setup.problem.region.clip(there.point.x + self._multiple(state) * there.direction)
+        return self.setup.problem.region.clip(
+            there.point.x + self._multiple(state) * there.direction
+        )
 
     def tell(self, state: tuple[Array, Array], trial: Point) -> tuple[Array, Array]:
         t, g, units = self._multiple(state), self.candidate.there.point.fun, self._units()
         allowed = jnp.abs(t) / 2 * largest(divide(g, units)) * units
         linear = jnp.all(jnp.abs(trial.fun - (1 - t) * g) <= allowed)
-        return state[0] + 1, state[1] | (linear & (jnp.arange(len(ALONG), dtype=np.int32) == state[0]))
+        return state[0] + 1, state[1] | (
+            linear & (jnp.arange(len(ALONG), dtype=np.int32) == state[0])
+        )
 
     def result(self, state: tuple[Array, Array]) -> tuple[Array, Array]:
         """Whether it is, and the count of evaluations."""
@@ -138,13 +144,15 @@ def candidate(setup: Setup, it: RootIterate, due: Array, trip: Trip) -> Candidat
 def judge(
     setup: Setup, it: RootIterate, trip: Trip, clear: Array, found: Array, nfev: Array
 ) -> RootIterate:
-    """Give a status, or say how to go on: by descent, from the end of a trip, or by another trip."""
+    """Give a status, or say how to go on: from x, from the end of a trip, or by another trip."""
     limits, escapes, point = setup.problem.limits, it.escapes, trip.there.point
     away, met = escapes.wanted, trip.close & setup.is_met(point.fun)
     follows, excursion = once(away & (trip.lower | found | met)), away & ~escapes.bracket
     after = it.reaching(point, norm(point.fun), trip.alpha, follows)
     here = select(follows, trip.there, it.here)
-    after = after._replace(here=here._replace(model=here.model.forgetful()), exact=it.exact | follows)
+    after = after._replace(
+        here=here._replace(model=here.model.forgetful()), exact=it.exact | follows
+    )
     after = select(away, after.afresh(setup.rule), it)
 
     spent = escapes.spent + jnp.where(excursion, trip.nfev - follows.astype(jnp.int32), 0)

@@ -48,7 +48,9 @@ def begin(setup: Setup, it: RootIterate, trial: Point, moved: Array) -> tuple[Ro
 
 def rescued(it: RootIterate) -> RootIterate:
     """A start at which g is not finite is only a stall, if the bounds may bracket a root."""
-    stalled = (it.status == Status.NONFINITE.value) & it.escapes.bracket & jnp.isfinite(it.point.x[0])
+    stalled = (
+        (it.status == Status.NONFINITE.value) & it.escapes.bracket & jnp.isfinite(it.point.x[0])
+    )
     waiting = it._replace(status=jnp.int32(Status.RUNNING), due=stalled, stalled=stalled)
     return select(stalled, waiting._replace(escapes=it.escapes._replace(wanted=stalled)), it)
 
@@ -147,7 +149,9 @@ class Descent(NamedTuple):
 def _refreshed(setup: Setup, model: Linear, point: Point, now: Array) -> Linear:
     if setup.newton and point.x.size <= FEW:  # repeating the last one is cheaper than asking
         return setup.refreshed(model, point)
-    return control.rarely(now, lambda x: setup.refreshed(model, point._replace(x=x)), point.x, model)
+    return control.rarely(
+        now, lambda x: setup.refreshed(model, point._replace(x=x)), point.x, model
+    )
 
 
 def _is_close(setup: Setup, it: RootIterate, zeroed: Array | bool = False) -> Array:

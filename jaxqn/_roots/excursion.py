@@ -55,8 +55,12 @@ class Excursion(NamedTuple):
         # Where J vanishes there may be no step to take, and any move is better than none.
         still = evidence.is_negligible(there.direction, there.point.x, eps)
         d = jnp.where(still, size, there.direction)
-        to = there.after(trip.alpha * jnp.minimum(1, divide(REACH * size, largest(d))) * d, extent, eps)
-        return region.clip(region.clip(to) + BOUNCE * (region.clip(to) - to)) if region.bends else to
+        to = there.after(
+            trip.alpha * jnp.minimum(1, divide(REACH * size, largest(d))) * d, extent, eps
+        )
+        return (
+            region.clip(region.clip(to) + BOUNCE * (region.clip(to) - to)) if region.bends else to
+        )
 
     def tell(self, trip: Trip, trial: Point) -> Trip:
         setup, it, before, eps = self.setup, self.it, trip.there, self.setup.problem.eps

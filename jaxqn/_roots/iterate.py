@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.arrays import largest, norm, select
+from jaxqn._base.arrays import largest, select
 from jaxqn._base.protocol import Learnt, Linearise, Point
 from jaxqn._base.pytree import STATIC, pytree
 from jaxqn._base.status import Status
@@ -63,12 +63,16 @@ class Position(NamedTuple):
     def at(point: Point, model: Linear, extent: Array, moved: Array, eps: float) -> "Position":
         """Only a position that has just been `moved` to tries zeros."""
         d = model.direction(point.fun)
-        return Position(point, model, d, moved & jnp.any(evidence.vanishing(point.x, d, extent, eps)))
+        return Position(
+            point, model, d, moved & jnp.any(evidence.vanishing(point.x, d, extent, eps))
+        )
 
     def after(self, s: Array, extent: Array, eps: float) -> Array:
         """x + s, with zeros if it is their turn."""
         x = self.point.x
-        return jnp.where(self.zeroing & evidence.vanishing(x, self.direction, extent, eps), 0, x + s)
+        return jnp.where(
+            self.zeroing & evidence.vanishing(x, self.direction, extent, eps), 0, x + s
+        )
 
     def is_usable(self, trial: Point) -> Array:
         """Whether a trial is finite, and g has not merely faded out there."""

@@ -8,7 +8,19 @@ from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxqn._base import control, formulas
-from jaxqn._base.arrays import diagonal_matrix, divide, epsilon, largest, matmul, once, outer, select, times, transposed_times, uneven
+from jaxqn._base.arrays import (
+    diagonal_matrix,
+    divide,
+    epsilon,
+    largest,
+    matmul,
+    once,
+    outer,
+    select,
+    times,
+    transposed_times,
+    uneven,
+)
 from jaxqn._base.triangular import PANEL, entry, in_steps
 
 # A singular value, or a pivot, of this many roundings of the matrix is zero.
@@ -44,7 +56,9 @@ class Linear(NamedTuple):
         """
         size = jnp.where(largest(x) > 0, largest(x), 1)
         steep = once(finite_or_zero(jnp.abs(g) / size))[:, None]
-        J = once(jnp.where(jnp.isfinite(J), J, jnp.where(J > 0, steep, jnp.where(J < 0, -steep, 0))))
+        J = once(
+            jnp.where(jnp.isfinite(J), J, jnp.where(J > 0, steep, jnp.where(J < 0, -steep, 0)))
+        )
         return Linear(_inverse(J, x == 0), J, jnp.maximum(self.columns, _lengths(J)))
 
     def updated(self, s: Array, y: Array) -> "Linear":
@@ -115,7 +129,7 @@ def _by_elimination(J: Array) -> Array:
 
 
 def _largest_at(v: Array) -> Array:
-    """`argmax` of finite numbers, without the tests for NaN and for ties, which take most of its time."""
+    """`argmax` of finite numbers, without the tests for NaN and ties that take most of its time."""
 
     def larger(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
         return select(b[0] > a[0], b, a)

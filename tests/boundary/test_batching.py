@@ -37,10 +37,13 @@ def test_random_starts_converge(dtype):
 
 
 def test_a_large_batch_that_cannot_be_fused_keeps_its_order():
-    """A sort puts it on the schedule of chunks, the last of which is not full."""
+    """The call to a library leaves each solve in several kernels."""
 
     def solve(target):
-        return jaxqn.bfgs(lambda x: jnp.sum((jnp.sort(x) - target) ** 2), np.array([0.0, 9.0]))
+        def f(x):
+            return jnp.sum((jnp.linalg.eigvalsh(jnp.diag(x)) - target) ** 2)
+
+        return jaxqn.bfgs(f, np.array([0.0, 9.0]))
 
     targets = np.random.default_rng(0).uniform([0, 8], [1, 9], (131, 2))
     result = jax.vmap(solve)(targets)
@@ -65,6 +68,21 @@ def test_the_usual_turn_has_no_branch(method):
     program = jax.make_jaxpr(lambda x: jaxqn.minimize(rosenbrock, x, method=method, bounds=(-5, 5)))
     names = set(primitives(program(START).jaxpr))
     assert "while" in names and "cond" not in names
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda f, x: jaxqn.least_squares(f, x, bounds=(-5, 5), loss="huber"),
+        lambda f, x: jaxqn.root(f, x),
+        lambda f, x: jaxqn.root(f, x, method="broyden"),
+        lambda f, x: jaxqn.root(f, x[0], bounds=(-5, 5)),
+    ],
+)
+def test_a_small_fit_or_root_has_no_branch_and_no_factorisation_by_a_library(solve):
+    names = set(primitives(jax.make_jaxpr(lambda x: solve(lambda x: x**3 - 2, x).x)(START).jaxpr))
+    assert "while" in names
+    assert not names & {"cond", "cholesky", "lu", "qr", "svd", "triangular_solve"}
 
 
 def test_a_batch_traces_only_the_schedule_that_it_uses(monkeypatch):

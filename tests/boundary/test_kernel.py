@@ -11,7 +11,7 @@ import scipy.linalg
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.scipy import special
-from problems import only, positive_definite, primitives, rosenbrock
+from problems import is_one_kernel, only, positive_definite, primitives, rosenbrock
 
 import jaxqn
 from bench import models
@@ -21,22 +21,6 @@ from jaxqn._boundary.kernel.fusion import fused
 
 RNG = np.random.default_rng(0)
 OLD = jax.__version_info__ == known.VERSION
-
-
-def is_one_kernel(function, *inputs, folder):
-    """XLA may ignore a tag in silence. But it writes an object file for each kernel that it makes.
-
-    Outside the solve, a batch needs a few, to take each problem and to store its answer.
-    """
-    options = {"xla_dump_to": str(folder), "xla_backend_optimization_level": 0}
-    jax.config.update("jax_enable_compilation_cache", False)
-    try:
-        text = jax.jit(function).lower(*inputs).compile(options).as_text()
-    finally:
-        jax.config.update("jax_enable_compilation_cache", True)
-    name = re.search(r"%([\w.-]+) = [^\n]* call\([^\n]*inlineable=\"false\"", text)
-    kernel = name and f"{name[1]}_kernel".encode()
-    return bool(kernel) and any(kernel in path.read_bytes() for path in folder.glob("*.o"))
 
 
 def in_a_kernel(function, *inputs):
@@ -73,7 +57,7 @@ def test_a_batch_of_everyday_models_is_one_kernel(make, tmp_path):
     assert is_one_kernel(solve, problem.x0, problem.args, folder=tmp_path)
 
 
-@pytest.mark.parametrize("method", only(["sqp", "lbfgs", "newton", "sr1", "cholesky_bfgs"], "sqp"))
+@pytest.mark.parametrize("method", only(["sqp", "lbfgs", "sr1", "cholesky_bfgs"], "sqp"))
 def test_one_solve_is_one_kernel(method, tmp_path):
     options = {"ineq": lambda x: 1 - x @ x} if method == "sqp" else {}
 
@@ -191,6 +175,11 @@ def test_triangular_solves_read_only_their_triangle():
         np.testing.assert_allclose(X, expected if left else expected.T)
 
 
+def test_a_short_sort_is_stable():
+    keys = np.array([2, np.nan, -np.inf, 0.0, 2, -0.0, np.nan, -1])
+    assert_same_in_a_kernel(lambda keys: (jnp.sort(keys), jnp.argsort(keys)), keys)
+
+
 def scatters(A, index, rows):
     return [
         A.at[index].add(rows),
@@ -220,8 +209,8 @@ def everything(x):
     identity.defvjp(lambda v: (v, None), lambda _, t: (t,))
     of_one = (
         abs, jnp.acos, jnp.asin, jnp.asinh, jnp.atan, jnp.atanh, lax.bessel_i0e, lax.bessel_i1e,
-        jnp.cbrt, jnp.ceil, jnp.cos, jnp.cosh, special.digamma, special.erf, special.erfinv,
-        special.erfc, jnp.exp, jnp.exp2, jnp.expm1, jnp.floor, jnp.isfinite, lax.lgamma, jnp.log,
+        jnp.cbrt, jnp.ceil, jnp.cos, jnp.cosh, jnp.signbit, special.erf, special.erfinv,
+        special.erfc, jnp.exp, jnp.exp2, jnp.expm1, jnp.floor, jnp.isfinite, jnp.log,
         jnp.log1p, lax.logistic, jnp.negative, jnp.round, lax.rsqrt, jnp.sign, jnp.sin, jnp.sinh,
         jnp.sqrt, jnp.square, jnp.tan, jnp.tanh, jnp.argmax, jnp.argmin, jnp.cumsum, jnp.cumprod,
         jnp.max, jnp.min, jnp.prod, jnp.sum, jnp.flip, jnp.copy, jax.nn.relu, identity,
@@ -236,7 +225,8 @@ def everything(x):
     return [
         [f(x) for f in of_one],
         [f(x, x[::-1]) for f in of_two],
-        (jnp.acosh(1 + x), x**3, lax.clamp(0.2, x, 0.7), jnp.where(low, x, 1), x[whole], x[whole[0]]),
+        (jnp.acosh(1 + x), x**3, lax.clamp(0.2, x, 0.7), jnp.where(low, x, 1)),
+        (x[whole], x[whole[0]]),
         (~low, low & high, low | high, low ^ high, low.all(), low.any(), whole + jnp.arange(16)),
         [x.astype(dtype) * 2 for dtype in known._DTYPES],
         (jnp.concatenate(jnp.split(x, 2)), jnp.pad(x, 1), jnp.tile(x, 2), square.T, square @ x[:4]),
@@ -247,7 +237,9 @@ def everything(x):
         lax.scan(lambda c, v: (c + v, c), 0.0, x),
         lax.while_loop(lambda v: v < 9, lambda v: 2 * v, x[0]),
         lax.platform_dependent(x, cpu=jnp.sin, default=jnp.cos),
-        lax.empty((3,), float) * 0 == 0,
+        jax.grad(lambda v: lax.cond(low[0], jnp.sin, jnp.exp, v[0]))(x),
+        # Later versions give these two to a library.
+        (lax.lgamma(x), special.digamma(x)) if OLD else (),
     ]  # fmt: skip
 
 
@@ -262,7 +254,7 @@ def test_each_operation_that_is_known_to_compile_does():
 @pytest.mark.parametrize(
     "function",
     [
-        jnp.sort,
+        lambda x: jnp.sort(jnp.tile(x, 5)),
         lambda x: jnp.cumsum(jnp.tile(x, 300)),
         lambda x: jnp.convolve(x, x),
         lambda x: jnp.linalg.eigvalsh(jnp.outer(x, x)),

@@ -10,7 +10,7 @@ import numpy as np
 import orbax.checkpoint as ocp
 import pytest
 from flax import serialization
-from problems import only
+from problems import is_one_kernel, only
 from test_least_squares import T, Y, decay
 
 import jaxqn
@@ -125,7 +125,7 @@ def test_a_residual_with_only_reverse_mode():
 
 
 @pytest.mark.slow
-def test_a_batch_lowers_for_accelerators_and_is_one_kernel_on_a_cpu():
+def test_a_batch_lowers_for_accelerators_and_is_one_kernel_on_a_cpu(tmp_path):
     def solve(y):
         t = T.astype("float32")
         return jaxqn.least_squares(decay, jnp.ones(3, "float32"), (y, t), bounds=(0, None)).x
@@ -134,6 +134,4 @@ def test_a_batch_lowers_for_accelerators_and_is_one_kernel_on_a_cpu():
     with jax.enable_x64(False):
         text = jax.export.export(batch, platforms=["cuda", "rocm", "tpu"])(curves).mlir_module()
         assert "f64" not in text and "custom_call" not in text
-        if jax.__version_info__ >= (0, 12):
-            entry = batch.lower(curves).compile().as_text().partition("\nENTRY")[2]
-            assert "xla_cpu_small_call" in entry and " while(" not in entry
+        assert is_one_kernel(batch, curves, folder=tmp_path)

@@ -144,6 +144,38 @@ def test_budgets_and_tolerances_are_traced_and_kept():
     assert solve(-1.0, 100, 1000).status == Status.INVALID_INPUT
 
 
+def test_few_unknowns_take_newtons_steps_by_default():
+    x, found = START, jaxqn.root(circle, START, history="full", maxiter=4)
+    for recorded in found.history.x[1:]:
+        x = x - np.linalg.solve(jax.jacfwd(circle)(x), circle(x))
+        assert_allclose(recorded, x, rtol=1e-12)
+
+
+def test_the_work_of_a_failure_is_in_proportion_to_maxiter():
+    """Bratu's equation has no solution beyond λ = 3.51. Each excursion could take 80 Jacobians."""
+    n, jacobians = 40, []
+
+    @jax.custom_jvp
+    def exp(u):
+        return jnp.exp(u)
+
+    @exp.defjvp
+    def _(u, du):
+        jax.debug.callback(lambda: jacobians.append(1))
+        return jnp.exp(*u), jnp.exp(*u) * du[0]
+
+    def bratu(u):
+        return (n + 1) ** 2 * jnp.diff(jnp.pad(u, 1), 2) + 3.6 * exp(u)
+
+    solve = jax.jit(lambda maxiter: jaxqn.root(bratu, jnp.zeros(n), maxiter=maxiter))
+    for maxiter in (10, 30, 60):
+        jacobians.clear()
+        result = jax.block_until_ready(solve(maxiter))
+        jax.effects_barrier()
+        assert not result.success and result.nfev <= 4 * maxiter
+        assert 0 < len(jacobians) <= maxiter + 1
+
+
 def test_fixed_steps_are_textbook_broyden():
     x, H = START, 0.2 * np.eye(2)
     result = jaxqn.root(circle, x, hess_inv0=H, line_search=fixed(), history="full", maxiter=5)

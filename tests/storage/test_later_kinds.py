@@ -5,6 +5,7 @@ import pickle
 from pathlib import Path
 
 import equinox as eqx
+import fit_specimens
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,15 +24,15 @@ def blank():
     return jax.tree.map(jnp.zeros_like, {name: jax.eval_shape(m) for name, m in MAKERS.items()})
 
 
-def opened(library):
+def opened(library, folder=FOLDER, blank=blank):
     if library == "pickle":
-        return pickle.loads((FOLDER / "all.pickle").read_bytes())
+        return pickle.loads((folder / "all.pickle").read_bytes())
     if library == "flax":
-        return serialization.from_bytes(blank(), (FOLDER / "all.msgpack").read_bytes())
+        return serialization.from_bytes(blank(), (folder / "all.msgpack").read_bytes())
     if library == "equinox":
-        return eqx.tree_deserialise_leaves(FOLDER / "all.eqx", blank())
+        return eqx.tree_deserialise_leaves(folder / "all.eqx", blank())
     with ocp.StandardCheckpointer() as checkpointer:
-        return checkpointer.restore(FOLDER / "orbax", blank())
+        return checkpointer.restore(folder / "orbax", blank())
 
 
 @pytest.mark.parametrize("library", ["pickle", "flax", "equinox", "orbax"])
@@ -41,6 +42,17 @@ def test_they_read_as_they_did(library):
     assert found.keys() == expected.keys() and "on a bound" in str(items["fit"])
     for name, value in found.items():
         np.testing.assert_allclose(value, expected[name], rtol=1e-12, atol=1e-15, err_msg=name)
+
+
+@pytest.mark.parametrize("library", ["pickle", "flax", "equinox"])
+def test_a_fit_keeps_its_notes_whatever_the_label_of_its_box(library):
+    def template():
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(fit_specimens.fits))
+
+    fits = opened(library, FOLDER.with_name("format_2_masked"), template)
+    assert list(fits.dof) == [6, 4, 1]
+    rows = str(fits[1]).splitlines()
+    assert "on a bound" not in rows[2] and rows[3].endswith("on a bound")
 
 
 @pytest.mark.slow

@@ -11,6 +11,11 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 Replacement = tuple[Callable[..., Any], *tuple[Hashable, ...]]
 
 
+def types_of(eqn: JaxprEqn) -> list[Any]:
+    """Those of its inputs, and then of its outputs."""
+    return [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
+
+
 def rewritten(jaxpr: Jaxpr, rule: Callable[[JaxprEqn], Replacement | None]) -> Jaxpr:
     """`jaxpr`, with a call in place of each equation, at any depth, that has a replacement."""
 

@@ -9,7 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from jaxqn._boundary.jaxpr.rewriting import Replacement, rewritten
+from jaxqn._boundary.jaxpr.rewriting import Replacement, rewritten, types_of
+
+# On a Jacobian of this many entries, all these tests make one formula so long that XLA gives it
+# threads of its own, and the solve is no longer one kernel. So each of its sums is a formula apart.
+LONG = 4096
 
 
 def _times(a: Array, b: Array) -> Array:
@@ -21,12 +25,7 @@ def _over(a: Array, b: Array) -> Array:
 
 
 def _plus(a: Array, b: Array) -> Array:
-    """XLA would fuse all these tests into one formula, so long that it gets threads of its own."""
     return lax.optimization_barrier(a + b)
-
-
-LONG = 4096
-_STRONG = {"mul": _times, "div": _over}
 
 
 def with_strong_zeros(jaxpr: Jaxpr) -> Jaxpr:
@@ -35,10 +34,10 @@ def with_strong_zeros(jaxpr: Jaxpr) -> Jaxpr:
 
 
 def _strong(eqn: JaxprEqn) -> Replacement | None:
-    if eqn.primitive.name == "add_any" and eqn.outvars[0].aval.size >= LONG:
+    name, types = eqn.primitive.name, types_of(eqn)
+    if name == "add_any" and isinstance(types[0].size, int) and types[0].size >= LONG:
         return (_plus,)
-    if eqn.primitive.name not in _STRONG:
-        return None
-    dtype, *others = {atom.aval.dtype for atom in (*eqn.invars, *eqn.outvars)}
-    one_float = not others and jnp.issubdtype(dtype, jnp.inexact)
-    return (_STRONG[eqn.primitive.name],) if one_float else None
+    if name in ("mul", "div") and len({aval.dtype for aval in types}) == 1:
+        inexact = jnp.issubdtype(types[0].dtype, jnp.inexact)
+        return (_times if name == "mul" else _over,) if inexact else None
+    return None

@@ -13,7 +13,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, Var, jaxpr_as_fun
 
 from jaxqn._boundary.jaxpr.reading import equations
-from jaxqn._boundary.jaxpr.rewriting import rewritten
+from jaxqn._boundary.jaxpr.rewriting import rewritten, types_of
 from jaxqn._boundary.kernel import known, plain
 
 # A kernel has one thread and no tuned library, so beyond this many entries in an array it loses.
@@ -47,6 +47,5 @@ def _tagged(value: Any) -> Any:
 
 
 def _is_small(jaxpr: Jaxpr) -> bool:
-    atoms = (atom for eqn in equations(jaxpr) for atom in (*eqn.invars, *eqn.outvars))
-    sizes = (getattr(atom.aval, "size", 0) for atom in atoms)
+    sizes = (getattr(aval, "size", 0) for eqn in equations(jaxpr) for aval in types_of(eqn))
     return all(not jax.export.is_symbolic_dim(size) and size <= SMALL_ARRAY for size in sizes)

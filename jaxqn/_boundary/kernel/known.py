@@ -9,15 +9,17 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxqn._boundary.jaxpr.reading import equations
+from jaxqn._boundary.jaxpr.rewriting import types_of
 from jaxqn._boundary.kernel.plain import LONG, is_matrix_times_vector
 
 VERSION = (0, 10, 2)
 
 _ENTRYWISE = """
-    abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp
-    convert_element_type cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt
-    integer_pow is_finite le le_to lgamma log log1p logistic lt lt_to max min mul ne neg not or pow
-    rem round rsqrt select_n sign sin sinh sqrt square sub tan tanh xor
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e
+    bitcast_convert_type cbrt ceil clamp convert_element_type cos cosh digamma div eq erf erf_inv
+    erfc exp exp2 expm1 floor ge gt integer_pow is_finite le le_to lgamma log log1p logistic lt
+    lt_to max min mul ne neg not or pow rem round rsqrt select_n shift_right_arithmetic sign sin sinh
+    sqrt square sub tan tanh xor
 """
 _MOVES = """
     broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice empty2 gather iota pad
@@ -41,7 +43,7 @@ def compiles(jaxpr: Jaxpr) -> bool:
 
 
 def _is_known(eqn: JaxprEqn) -> bool:
-    name, types = eqn.primitive.name, [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
+    name, types = eqn.primitive.name, types_of(eqn)
     if not all(getattr(aval, "dtype", None) in _DTYPES for aval in types):
         return False
     match name:

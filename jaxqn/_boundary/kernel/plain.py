@@ -17,7 +17,7 @@ from jax.extend.core import JaxprEqn
 
 from jaxqn._base import triangular
 from jaxqn._base.arrays import diagonal_of, outer
-from jaxqn._boundary.jaxpr.rewriting import Replacement, rewritten
+from jaxqn._boundary.jaxpr.rewriting import Replacement, rewritten, types_of
 from jaxqn._boundary.jaxpr.sharing import LATE
 
 # XLA gives a reduction of this many entries to a library.
@@ -39,7 +39,7 @@ _COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
 
 def replacement(eqn: JaxprEqn) -> Replacement | None:
     """What stands for this equation in a kernel."""
-    name, options, types = eqn.primitive.name, eqn.params, [atom.aval for atom in eqn.invars]
+    name, options, types = eqn.primitive.name, eqn.params, types_of(eqn)
     match name:
         case "cond" if platforms := options.get("branches_platforms"):
             cpu = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
@@ -48,12 +48,12 @@ def replacement(eqn: JaxprEqn) -> Replacement | None:
             return _inlined, options["jaxpr"], 0
         case "custom_linear_solve":
             return _linear_solve, options["jaxprs"].solve, options["const_lengths"]
-    if not types or not all(getattr(t, "size", 0) for t in types):
+    if not types or not all(getattr(aval, "size", 0) for aval in types):
         return None
     real = types[0].dtype in (np.float32, np.float64)
     match name:
         case "dot_general" if real and not is_matrix_times_vector(eqn):
-            return _product, options["dimension_numbers"], eqn.outvars[0].aval.dtype
+            return _product, options["dimension_numbers"], types[-1].dtype
         case "reduce_sum" if real:
             terms = math.prod(types[0].shape[axis] for axis in options["axes"])
             return (_sum, options["axes"]) if terms > SHORT_SUM or types[0].size >= LONG else None
@@ -66,6 +66,11 @@ def replacement(eqn: JaxprEqn) -> Replacement | None:
         case "triangular_solve" if real:
             flags = (options[n] for n in ("left_side", "lower", "transpose_a", "unit_diagonal"))
             return _triangular_solve, *flags
+        # The derivative of `jnp.linalg.solve` sorts a permutation.
+        case "sort" if (
+            options["num_keys"] == 1 and types[0].ndim == 1 and types[0].size ** 2 < LONG
+        ):
+            return (_sort,) if real or types[0].dtype.kind in "iu" else None
         # `x.at[i].apply(f)` is a scatter with a function of its own.
         case _ if name in _COMBINERS and (name != "scatter" or options["update_jaxpr"] is None):
             return _scatter, _COMBINERS[name], options["dimension_numbers"], options["mode"]
@@ -86,7 +91,7 @@ def _linear_solve(program: Any, lengths: Any, *inputs: Array) -> list[Array]:
 def is_matrix_times_vector(eqn: JaxprEqn) -> bool:
     """Whether a `dot_general` is of the one kind that XLA compiles into a kernel, vectorised."""
     (inner, _), (batch, _) = eqn.params["dimension_numbers"]
-    a, b, out = (atom.aval for atom in (*eqn.invars, *eqn.outvars))
+    a, b, out = types_of(eqn)
     plain = a.dtype == b.dtype == out.dtype and len(inner) == 1 and not batch
     return plain and {a.ndim, b.ndim} == {1, 2} and out.size > 1
 
@@ -132,12 +137,14 @@ def _sum(axes: tuple[int, ...], v: Array) -> Array:
     if math.prod(shape) > 1 and v.ndim - 1 in axes:
         rows = v.transpose(*kept, *axes).reshape(math.prod(shape), -1)
         return (rows @ jnp.ones_like(rows[0])).reshape(shape)
-    rows, total = v.transpose(*axes, *kept).reshape(-1, math.prod(shape)), 0
+    rows, total = v.transpose(*axes, *kept).reshape(-1, math.prod(shape)), jnp.zeros((), v.dtype)
     # Folding the rows over each other also keeps the rounding as small as a tree of sums does.
     while len(rows) > SHORT_SUM:
         whole = len(rows) // FOLDS * FOLDS
-        total += _down(rows[whole:])
-        rows = (jnp.ones(FOLDS, v.dtype) @ rows[:whole].reshape(FOLDS, -1)).reshape(-1, rows.shape[1])
+        total = total + _down(rows[whole:])
+        rows = (jnp.ones(FOLDS, v.dtype) @ rows[:whole].reshape(FOLDS, -1)).reshape(
+            -1, rows.shape[1]
+        )
     return (total + _down(rows)).reshape(shape)
 
 
@@ -182,7 +189,7 @@ def _triangular_solve(
 
 
 def _lu(A: Array) -> tuple[Array, Array, Array]:
-    """With partial pivoting: both factors, the row that each step exchanged, and the final order."""
+    """With partial pivoting: both factors, the row that each step exchanged, and their order."""
     rows, columns = (jnp.arange(size, dtype=np.int32) for size in A.shape)
     steps = rows[: min(A.shape)]
 
@@ -199,6 +206,16 @@ def _lu(A: Array) -> tuple[Array, Array, Array]:
     return triangular.in_steps(len(steps), step, (A, steps, rows), like=A)
 
 
+def _sort(keys: Array, *others: Array) -> list[Array]:
+    """Each entry's place is the number that come before it. NaN comes last."""
+    index, a, b = jnp.arange(keys.size, dtype=np.int32), keys[:, None], keys[None, :]
+    less = (b < a) | (jnp.isnan(a) & ~jnp.isnan(b))
+    before = less | (~less.T & (index[None, :] < index[:, None]))
+    places = jnp.sum(before, axis=1, dtype=np.int32)
+    order = lax.argmax(places[None, :] == index[:, None], 1, np.int32)
+    return [v[order] for v in (keys, *others)]
+
+
 def _scatter(
     combine: Any, dimensions: Any, mode: Any, into: Array, indices: Array, updates: Array
 ) -> Array:
@@ -207,7 +224,9 @@ def _scatter(
         mode = lax.GatherScatterMode.FILL_OR_DROP
 
     def spread(updates: Array) -> Array:
-        return lax.scatter_add(jnp.zeros(into.shape, np.float32), indices, updates, dimensions, mode=mode)
+        return lax.scatter_add(
+            jnp.zeros(into.shape, np.float32), indices, updates, dimensions, mode=mode
+        )
 
     # An update that is dropped gets place zero, which is spare.
     places = jnp.arange(1, into.size + 1, dtype=np.float32).reshape(into.shape)
@@ -217,7 +236,9 @@ def _scatter(
     def step(flat: Array, update: tuple[Array, Array]) -> tuple[Array, None]:
         target, value = update
         old = lax.dynamic_index_in_dim(flat, target, keepdims=False, allow_negative_indices=False)
-        return lax.dynamic_update_index_in_dim(flat, combine(old, value), target, 0, allow_negative_indices=False), None
+        return lax.dynamic_update_index_in_dim(
+            flat, combine(old, value), target, 0, allow_negative_indices=False
+        ), None
 
     flat, _ = lax.scan(step, jnp.pad(into.ravel(), (1, 0)), (targets, updates.ravel()))
     return flat[1:].reshape(into.shape)
