@@ -37,11 +37,12 @@ def root(
 ) -> Result:
     """Solve the square system `g(x, *args) = 0` from `x0`.
 
-    x₊ = x - Hg,  H₊ = H + (s - Hy)sᵀH/sᵀHy
+    x₊ = x - Hg,  with H = J⁻¹ (Newton) or H₊ = H + (s - Hy)sᵀH/sᵀHy (Broyden)
 
     Steps keep to a trust region. Broyden's H starts as the inverse of the true Jacobian, and is
     reset to it after a poor step. At a local minimum of ‖g‖ the solve tries a run of full Newton
-    steps, and otherwise ends there with `LINE_SEARCH_FAILED`.
+    steps, and otherwise ends there with `LINE_SEARCH_FAILED`. With one unknown, a change of sign
+    between finite `bounds` always leads to a root, or to a jump in g, which is no success.
 
     The result has the residual in `fun`, H in `hess_inv`, and None in `jac`. `nfev` leaves out
     Jacobians. Derivatives of `x` follow the implicit function theorem.
@@ -63,7 +64,8 @@ def root(
         x0: Any pytree, as for `minimize`.
         args: Extra arguments, as for `minimize`.
         method: `"broyden"`, at O(n²) a step; `"newton"`, with a Jacobian and O(n³) a step; or
-            `"secant"`, which is Broyden's method in one unknown. Any letter case.
+            `"secant"`, which is Broyden's method in one unknown. Any letter case. Left out, it is
+            Newton's for up to 10 unknowns, and Broyden's for more, or with `hess_inv0` or `state`.
         tol: Stop when the residual's largest entry is at most this. Left out, stop when every
             equation is small beside what the last digits of x do to it, which does not depend on
             the units of g or x, and takes four evaluations to confirm.
@@ -73,7 +75,8 @@ def root(
         bounds (tuple | dict): As for `minimize`. g is never evaluated outside them, and only a
             root within them is a success.
         fixed (Any): As for `minimize`. All the equations must still hold.
-        maxiter (int): The most steps; 10,000 by default. Budgets and `tol` may be traced.
+        maxiter (int): The most steps; 10,000 by default. Those of a run that is abandoned count
+            too, but not in `nit`. Budgets and `tol` may be traced.
         maxfev (int): The most evaluations, the start's included.
         has_aux (bool): g returns `(residual, aux)`, and `result.aux` belongs to `result.x`.
         hess_inv0 (Array): The first inverse Jacobian: a scalar, a diagonal or a matrix. Not for

@@ -140,7 +140,7 @@ class Plateau(NamedTuple):
     def ask(self, state: tuple[Array, Array]) -> Array:
         x = self.it.point.x
         factor = entry(jnp.array(FACTORS, x.dtype), state[0])
-        to = jnp.where(self._flat(), factor * jnp.where(x == 0, 1, x), x)
+        to = jnp.where(self.it.flat(), factor * jnp.where(x == 0, 1, x), x)
         return _within_max_step(self.setup, x, self.setup.problem.region.clip(to))
 
     def tell(self, state: tuple[Array, Array], trial: Point) -> tuple[Array, Array]:
@@ -164,11 +164,5 @@ class Plateau(NamedTuple):
         return select(leaves, restart, it)._replace(nfev=nfev, status=status)
 
     def _is_open(self, state: tuple[Array, Array]) -> Array:
-        wanted = self.due & (self.status != Status.RUNNING.value) & jnp.any(self._flat())
+        wanted = self.due & (self.status != Status.RUNNING.value) & jnp.any(self.it.flat())
         return wanted & ~state[1] & (state[0] < len(FACTORS))
-
-    def _flat(self) -> Array:
-        """The entries whose doubling would hardly change the residual, or zeros that it ignores."""
-        x, here = self.it.point.x, self.it.here
-        flat = here.columns * jnp.abs(x) < ROUGHEST * here.size
-        return jnp.where(x == 0, here.columns == 0, flat) & ~self.it.held

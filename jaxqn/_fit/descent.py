@@ -110,8 +110,11 @@ class Descent(NamedTuple):
     def result(self, it: FitIterate) -> tuple[FitIterate, Array]:
         """Also says whether a check is due. That takes no step, so `maxiter` allows it."""
         due = it.stalled & (it.status == Status.RUNNING.value)
-        status = self.setup.problem.limits.status(it.status, it.nit, it.nfev)
-        return it._replace(status=jnp.where(due | ~it.started, it.status, status)), due
+        spent = self.setup.problem.limits.status(it.status, it.nit, it.nfev)
+        it = it._replace(status=jnp.where(due | ~it.started, it.status, spent))
+        if self.until is not None:  # leaving a plateau is a step, and waits for the next round
+            due &= (it.nit < self.until) | ~jnp.any(it.flat())
+        return it, due
 
 
 def _judged(it: FitIterate, trial: Point, eps: float) -> tuple[FitIterate, Array, Array, Array]:

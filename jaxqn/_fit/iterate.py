@@ -16,7 +16,7 @@ from jaxqn._fit.normal import Normal, Notes
 from jaxqn._fit.sample import Sample, Terms
 from jaxqn._fit.trust import Quadratic
 from jaxqn._problem.problem import Problem
-from jaxqn._problem.thresholds import JITTER, VANISHED
+from jaxqn._problem.thresholds import JITTER, ROUGHEST, VANISHED
 
 
 class Setup(NamedTuple):
@@ -109,6 +109,12 @@ class FitIterate(NamedTuple):
         """The entries that no bound holds back."""
         box = self.terms.box
         return ~self.held if box is None else box.free(self.point.x, self.here.cosines)
+
+    def flat(self) -> Array:
+        """The entries whose doubling would hardly change the residual, or zeros that it ignores."""
+        x, here = self.point.x, self.here
+        flat = here.columns * jnp.abs(x) < ROUGHEST * here.size
+        return jnp.where(x == 0, here.columns == 0, flat) & ~self.held
 
     def gauss_newton(self) -> Quadratic:
         """The model from J alone, in all the entries."""

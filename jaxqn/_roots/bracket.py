@@ -54,7 +54,7 @@ class Bracket(NamedTuple):
         return Ends(point, point, (point.x, point.fun), (point.x, point.fun), jnp.int32(0))
 
     def going(self, ends: Ends) -> Array:
-        affordable = self.it.nfev + ends.turns < self.setup.problem.limits.maxfev
+        affordable = self.setup.problem.limits.allows(self.it.steps(), self.it.nfev + ends.turns)
         open_ = jnp.where(ends.differ(), ~self._is_closed(ends), ends.turns < 2)
         return self.wanted & affordable & open_ & (ends.turns < MAX_TURNS)
 
@@ -71,13 +71,14 @@ class Bracket(NamedTuple):
 
     def result(self, ends: Ends) -> Trip:
         setup, it, point = self.setup, self.it, ends.best()
-        close = self.wanted & (setup.is_met(point.fun) | (ends.differ() & self._is_closed(ends)))
+        close = self.wanted & ends.differ() & self._is_closed(ends)
 
         def arrive(x: Array) -> Position:
             model = setup.refreshed(it.here.model, point._replace(x=x))
             return Position.at(point, model, it.extent, jnp.bool_(False), setup.problem.eps)
 
-        lower = self.wanted & jnp.isfinite(point.fun[0]) & ~(jnp.abs(point.fun[0]) >= it.size)
+        # With no change of sign, a low g at a bound may be a tail, and is no reason to go there.
+        lower = self.wanted & ends.differ() & ~(jnp.abs(point.fun[0]) >= it.size)
         there = control.rarely(close | lower, arrive, point.x, it.here)
         return Trip(there, ends.turns, jnp.ones_like(it.size), lower, close)
 

@@ -42,7 +42,8 @@ def begin(setup: Setup, it: RootIterate, trial: Point, moved: Array) -> tuple[Ro
         (setup.is_met(trial.fun), Status.CONVERGED),
     )
     it = it._replace(here=here, status=status, size=norm(trial.fun), exact=exact, extent=x, peak=g)
-    it = it._replace(escapes=it.escapes._replace(milestone=it.size), blocked=~finite)
+    milestone = jnp.where(finite, it.size, jnp.inf)
+    it = it._replace(escapes=it.escapes._replace(milestone=milestone), blocked=~finite)
     return it._replace(due=_is_close(setup, it)).afresh(setup.rule), filled_like(x, 0)
 
 
@@ -127,6 +128,8 @@ class Descent(NamedTuple):
         limits = self.setup.problem.limits
         due = it.due & (it.status == Status.RUNNING.value) & (it.nfev < limits.maxfev)
         status = jnp.where(due, it.status, limits.status(it.status, it.steps(), it.nfev))
+        if self.until is not None:  # an escape is a step, and waits for the next round
+            due &= (it.nit < self.until) | ~it.escapes.wanted
         return it._replace(status=status), due
 
     def _accepts(self, it: RootIterate, trial: Point, gain: Array) -> Array:

@@ -116,6 +116,18 @@ def test_a_start_on_a_plateau(dtype):
     np.testing.assert_allclose(fits.x, [[240, 5e-3]] * 4, rtol=1e-4)
 
 
+def test_a_history_has_the_step_off_a_plateau_and_the_one_before():
+    t = np.linspace(100, 800, 14)
+
+    def residual(p):
+        return p[0] * (1 - jnp.exp(-p[1] * t)) - 240 * (1 - np.exp(-5e-3 * t))
+
+    fit = jaxqn.least_squares(residual, jnp.ones(2), history="full", maxiter=60)
+    costs = [np.sum(residual(x) ** 2) / 2 for x in fit.history.x]
+    assert fit.success and np.all(np.diff(fit.history.nfev[: fit.nit + 1]) > 0)
+    np.testing.assert_allclose(fit.history.fun, costs, atol=1e-15, rtol=1e-9)
+
+
 def test_a_wrong_derivative_a_kink_and_a_wall_are_no_success():
     def wrong(x):
         return 2 * jax.lax.stop_gradient(x) - x - 1

@@ -101,6 +101,15 @@ def test_a_change_of_sign_leads_to_a_root_or_to_a_jump_that_is_no_success(dtype)
         assert name in JUMPS or np.abs(found.x - a).max() < 1e-4, name
 
 
+def test_a_tail_at_a_bound_does_not_lure_a_solve_from_a_double_root():
+    def g(x):
+        return (x - 1) ** 2 * jnp.exp(-(x**2))
+
+    result = jaxqn.root(g, 1.1, bounds=(-20, 20), history=True, maxiter=100)
+    assert result.success and result.x == pytest.approx(1)
+    assert np.all(np.diff(result.history.nfev[: result.nit + 1]) > 0)
+
+
 def test_a_start_on_the_edge_of_the_domain():
     result = jaxqn.root(lambda x: jnp.log(x) + x[::-1] - 1, jnp.zeros(2), bounds=(0, None))
     assert result.success and np.abs(np.log(result.x) + result.x[::-1] - 1).max() < 1e-14

@@ -18,8 +18,8 @@ _ENTRYWISE = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e
     bitcast_convert_type cbrt ceil clamp convert_element_type cos cosh digamma div eq erf erf_inv
     erfc exp exp2 expm1 floor ge gt integer_pow is_finite le le_to lgamma log log1p logistic lt
-    lt_to max min mul ne neg not or pow rem round rsqrt select_n shift_right_arithmetic sign sin sinh
-    sqrt square sub tan tanh xor
+    lt_to max min mul ne neg not or pow rem round rsqrt select_n shift_right_arithmetic sign sin
+    sinh sqrt square sub tan tanh xor
 """
 _MOVES = """
     broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice empty2 gather iota pad
