@@ -1,6 +1,7 @@
 """Fit: descend until Gauss–Newton promises nothing, judge, measure if in doubt, and repeat."""
 
 import dataclasses
+import functools
 from typing import ClassVar
 
 import jax
@@ -30,8 +31,9 @@ class Fitter(Stages):
     def differentiable(self, x: Array) -> Point:
         """The cost and its gradient, with the `Errors` for a sample."""
         terms = self.setup.terms
-        point = terms.sample(self.evaluate(x), factors.differentiable)
-        return point._replace(sample=terms.errors(point.sample, factors.differentiable))
+        factorise = functools.partial(factors.outside_a_solve, differentiable=True)
+        point = terms.sample(self.evaluate(x), factorise)
+        return point._replace(sample=terms.errors(point.sample, factorise))
 
     def point(self, x: Array) -> Point:
         return self.evaluate.in_loops(x)

@@ -21,7 +21,6 @@ from jaxqn._base.arrays import (
     matmul,
     once,
     select,
-    transposed_times,
 )
 from jaxqn._base.triangular import entry
 
@@ -29,8 +28,9 @@ from jaxqn._base.triangular import entry
 DEPENDENT = 3
 # One pass cannot see a pivot below this many roundings of its column's square.
 UNSEEN = 16
-# A pivot is accurate if it is above this power of ε, as a share of that square.
-CLEAR = 0.3
+# A pass is accurate if the determinant of its unit columns' products is above this power of ε.
+# That bounds the least eigenvalue, which the pivots one by one do not.
+CLEAR = 0.4
 # Each pass resolves half of the dtype's digits, so a few more than two suffice.
 MAX_PASSES = 6
 
@@ -49,65 +49,75 @@ def root(v: Array) -> Array:
     return jnp.where(v == 0, 0, jnp.sqrt(jnp.where(v == 0, 1, v)))
 
 
-def factorise(columns: Array, b: Array, counted: bool = False) -> Factors:
-    """The factors of the matrix whose columns are these rows.
-
-    Outside a solve the passes must be `counted`: `checkify` refuses a batch of open loops.
-    """
-    return _factors(*_repeated(jnp.concatenate([columns, b[None]]), counted))
-
-
-def differentiable(columns: Array, b: Array) -> Factors:
-    """`factorise`, with one more pass, which carries the whole derivative."""
+def factorise(columns: Array, b: Array) -> Factors:
+    """The factors of the matrix whose columns are these rows."""
     rows = jnp.concatenate([columns, b[None]])
-    R, units = _repeated(lax.stop_gradient(rows), counted=True)
-    return _factors(_corrected(rows, units, R)[0], units)
-
-
-def _factors(R: Array, units: Array) -> Factors:
-    lengths = root(jnp.sum(R**2, axis=0))
-    R, lengths = once((R[:-1] * divide(1, lengths)[None, :], units * lengths))
-    return Factors(R[:, :-1], R[:, -1], lengths[:-1], lengths[-1])
-
-
-def _repeated(rows: Array, counted: bool) -> tuple[Array, Array]:
-    """R for the matrix whose columns are these rows, each over a unit; and those units."""
     G, limits = matmul(rows, rows.T), jnp.finfo(rows.dtype)
     squares = diagonal_of(G)
-    R, accurate = _cholesky(G, (DEPENDENT * epsilon(G)) ** 2 * squares)
-    # Squares of raw data can leave the range of float32, and that pass then shows nothing.
+    # Squares of raw data can leave the range of float32, and this pass then shows nothing.
     in_range = jnp.all(
         (squares > limits.tiny / limits.eps**2) & (squares < limits.max * limits.eps)
     )
-    State = tuple[Array, Array, Array]  # R, the units, and the passes that are left
+    R, accurate = _cholesky(G, jnp.zeros_like(squares))
+    lengths = jnp.sqrt(squares)
+    R = R * once(divide(1, lengths))[None, :]
 
-    def again(state: State) -> State:
-        R, units, left = state
-        sums = jnp.sum(jnp.abs(jnp.where(left == MAX_PASSES, rows, 0)), axis=1)
-        ratio = jnp.where(sums != 0, sums, 1)
-        R = jnp.where(in_range | (left < MAX_PASSES), R / ratio[None, :], 0)
-        R, accurate = _corrected(rows, units * ratio, R)
-        return R, units * ratio, jnp.where(accurate, 0, left - 1)
+    def with_more_passes(rows: Array) -> tuple[Array, Array]:
+        rows, lengths = _normalised(rows)
+        first = _Passes.first(rows, jnp.where(in_range, R, 0))
+        last = control.while_loop(lambda passes: passes.left > 0, _Passes.next, first, like=rows)
+        return last.R, lengths
 
-    first = R, jnp.ones_like(squares), jnp.where(accurate & in_range, 0, jnp.int32(MAX_PASSES))
-    if counted:
-        first = control.varying(first, control.varying_axes(rows))
-        return lax.fori_loop(0, MAX_PASSES, lambda _, s: select(s[2] > 0, again(s), s), first)[:2]
-    return control.while_loop(lambda state: state[2] > 0, again, first, like=rows)[:2]
+    return _factors(*control.rarely(~(accurate & in_range), with_more_passes, rows, (R, lengths)))
 
 
-def _corrected(rows: Array, units: Array, R: Array) -> tuple[Array, Array]:
-    """A better R, and whether it is accurate."""
-    # With ones for the dropped pivots, the division leaves what is new of those columns.
-    dropped = diagonal_of(R) == 0
-    guess = once(R + diagonal_matrix(dropped.astype(R.dtype)))
-    rows = triangular.solve(guess, rows * once(1 / units)[:, None], transposed=True)
-    G = matmul(rows, rows.T)
-    whole = transposed_times(guess**2, diagonal_of(G))
-    correction, accurate = _cholesky(G, (DEPENDENT * epsilon(G) / diagonal_of(guess)) ** 2 * whole)
-    # A column that the guess took for new has been subtracted from the later ones.
-    retracted = jnp.any(((diagonal_of(correction) == 0) & ~dropped)[:-1])
-    return matmul(correction, guess), accurate & ~retracted
+def outside_a_solve(columns: Array, b: Array, differentiable: bool = False) -> Factors:
+    """The same by a fixed number of passes, since `checkify` refuses a batch of open loops.
+
+    If it is to be `differentiable`, one more pass carries the whole derivative.
+    """
+    rows, lengths = _normalised(jnp.concatenate([columns, b[None]]))
+    first = _Passes.first(lax.stop_gradient(rows), jnp.zeros_like(rows, shape=(len(rows),) * 2))
+    first = control.varying(first, control.varying_axes(rows))
+    R = lax.fori_loop(0, MAX_PASSES, lambda _, p: select(p.left > 0, p.next(), p), first).R
+    return _factors(_Passes.first(rows, R).next().R if differentiable else R, lengths)
+
+
+def _factors(R: Array, lengths: Array) -> Factors:
+    return Factors(R[:-1, :-1], R[:-1, -1], lengths[:-1], lengths[-1])
+
+
+def _normalised(rows: Array) -> tuple[Array, Array]:
+    """Each row at unit length, and those lengths, whose squares may be out of range."""
+    sums = jnp.sum(jnp.abs(rows), axis=1)
+    lengths = sums * root(jnp.sum((rows * once(divide(1, sums))[:, None]) ** 2, axis=1))
+    return rows * once(divide(1, lengths))[:, None], lengths
+
+
+class _Passes(NamedTuple):
+    """Rows of unit length that have been divided by a `guess` at R, and the factor of the rest."""
+
+    rows: Array
+    guess: Array
+    correction: Array
+    left: Array  # passes; none once the correction is accurate
+
+    @staticmethod
+    def first(rows: Array, R: Array) -> "_Passes":
+        return _Passes(rows, jnp.eye(len(R), dtype=R.dtype), R, jnp.int32(MAX_PASSES))
+
+    @property
+    def R(self) -> Array:
+        return matmul(self.correction, self.guess)
+
+    def next(self) -> "_Passes":
+        # With ones for the dropped pivots, the division leaves what is new of those columns.
+        dropped = diagonal_of(self.correction) == 0
+        divisor = once(self.correction + diagonal_matrix(dropped.astype(self.rows.dtype)))
+        rows, guess = triangular.solve(divisor, self.rows, True), matmul(divisor, self.guess)
+        dependent = (DEPENDENT * epsilon(rows) / diagonal_of(guess)) ** 2
+        correction, accurate = _cholesky(matmul(rows, rows.T), dependent)
+        return _Passes(rows, guess, correction, jnp.where(accurate, 0, self.left - 1))
 
 
 def _cholesky(G: Array, dependent: Array) -> tuple[Array, Array]:
@@ -123,9 +133,9 @@ def _cholesky(G: Array, dependent: Array) -> tuple[Array, Array]:
         return rest * jnp.where(kept, lax.rsqrt(jnp.where(kept, entry(rest, j), 1)), 0)
 
     R = triangular.eliminate(G, finish)
-    pivots = diagonal_of(R) ** 2
-    doubtful = jnp.where(pivots == 0, floors > dependent, pivots < eps**CLEAR * squares)
-    return R, ~jnp.any(doubtful[:-1])
+    settled = (diagonal_of(R) == 0) & (floors == dependent)
+    shares = jnp.where(settled, 1, divide(diagonal_of(R) ** 2, squares))
+    return R, ~(jnp.prod(shares[:-1]) < eps**CLEAR)
 
 
 def convex(A: Array, g: Array, floor: float) -> tuple[Array, Array, Array]:

@@ -1,6 +1,5 @@
 """What a fit is given, and what it carries from one step to the next."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -172,8 +171,7 @@ class FitIterate(NamedTuple):
         return vanished | (self.gain <= target)
 
     def learnt(self) -> Learnt:
-        factorise = functools.partial(factors.factorise, counted=True)
-        _, R, columns, spread = self.terms.errors(self.here, factorise)
+        _, R, columns, spread = self.terms.errors(self.here, factors.outside_a_solve)
         normal = Normal(R, columns, spread, self.held, self.metric.scale, self.metric.secant)
         return Learnt(normal, fresh=jnp.bool_(False))
 
