@@ -36,7 +36,7 @@ class Ends(NamedTuple):
     turns: Array
 
     def differ(self) -> Array:
-        return jnp.sign(self.a.fun[0]) * jnp.sign(self.b.fun[0]) < 0
+        return jnp.sign(self.a.fun[0]) * jnp.sign(self.b.fun[0]) <= 0
 
     def best(self) -> Point:
         return select(jnp.abs(self.b.fun[0]) < jnp.abs(self.a.fun[0]), self.b, self.a)

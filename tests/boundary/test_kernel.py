@@ -78,6 +78,20 @@ def test_a_solve_that_needs_a_library_still_compiles(tmp_path):
     np.testing.assert_allclose(solve(np.array([3.0, 1, 2])), [2, 0, 1], atol=1e-7)
 
 
+def test_inputs_that_a_solve_never_reads(tmp_path):
+    def solve(x0, unused, empty, needless, twice):
+        def f(x, unused, empty, needless, a, b):
+            return jnp.sum((x - a * b) ** 2) + empty.sum() + jnp.where(False, needless, 0).sum()
+
+        return jaxqn.bfgs(f, x0, (unused, empty, needless, twice, twice), maxiter=50).x
+
+    inputs = np.zeros(2), np.ones(3), np.ones((2, 0)), np.ones(4), 3.0
+    assert is_one_kernel(solve, *inputs, folder=tmp_path)
+    batch = jax.tree.map(lambda v: np.stack([v, v]), inputs)
+    np.testing.assert_allclose(jax.jit(jax.vmap(solve))(*batch), 9)
+    np.testing.assert_allclose(jax.jit(lambda: solve(*inputs))(), 9)  # all of them constants
+
+
 def test_a_large_solve_and_an_accelerator_get_no_tag():
     def text(n, platform):
         solve = jax.jit(lambda x: jaxqn.lbfgs(rosenbrock, x).x)

@@ -27,9 +27,13 @@ def fused(program: ClosedJaxpr) -> Callable[..., list[Any]]:
     if program.effects or not _is_small(program.jaxpr):
         return jaxpr_as_fun(program)
     jaxpr = rewritten(program.jaxpr, plain.replacement)
-    if jax.__version_info__ < FORGIVING and not known.compiles(jaxpr):
+    plainly = jaxpr_as_fun(ClosedJaxpr(jaxpr, program.consts))
+    if jax.__version_info__ >= FORGIVING:
+        call = jax.jit(plainly)
+    elif known.compiles(jaxpr):
+        call = known.reading_every_input(plainly)
+    else:
         return jaxpr_as_fun(program)
-    call = jax.jit(jaxpr_as_fun(ClosedJaxpr(jaxpr, program.consts)))
     # JAX tags whatever made a value, and an input that is passed through was made elsewhere.
     made = {variable for eqn in jaxpr.eqns for variable in eqn.outvars}
 

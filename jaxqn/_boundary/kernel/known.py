@@ -4,8 +4,11 @@ There a tag that XLA cannot honour fails the user's whole compilation. That comp
 changes, so this list can be complete: a test compiles each of its entries.
 """
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
+from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxqn._boundary.jaxpr.reading import equations
@@ -40,6 +43,29 @@ _DTYPES = (*_FLOATS, np.bool_, np.int8, np.int32, np.int64, np.uint8, np.uint32,
 def compiles(jaxpr: Jaxpr) -> bool:
     """Whether this is that version, and it can compile the program as one kernel."""
     return jax.__version_info__ == VERSION and all(map(_is_known, equations(jaxpr)))
+
+
+def reading_every_input(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
+    """`jax.jit(function)`. XLA aborts the process if a kernel has an input that it never reads.
+
+    XLA stops reading one that it finds needless, so the call also puts out an entry of each. It
+    does the same if one is a constant, which it copies inside, so none may look like that. An empty
+    input has no entry, and is made anew inside.
+    """
+
+    def call(*inputs: Array) -> list[Array]:
+        def with_entries(*given: Array) -> tuple[list[Array], list[Array]]:
+            rest = iter(given)
+            whole = [next(rest) if v.size else lax.full_like(v, 0) for v in inputs]
+            return function(*whole), [v.reshape(-1)[:1] for v in given]
+
+        # XLA sees through a barrier, but does not evaluate a loop.
+        true = lax.while_loop(lambda v: v < 3, lambda v: 2 * v, np.float32(1)) > 0
+        # The other case must differ from v, whatever v is, or XLA would drop the selection.
+        hidden = [lax.select(true, v, (v == 0).astype(v.dtype)) for v in inputs if v.size]
+        return jax.jit(with_entries)(*hidden)[0]
+
+    return call
 
 
 def _is_known(eqn: JaxprEqn) -> bool:
