@@ -101,6 +101,12 @@ def test_a_large_solve_and_an_accelerator_get_no_tag():
     assert "small_call" not in text(10_000, "cpu") + text(10, "cuda")
 
 
+@pytest.mark.parametrize("function", [lambda A: A @ A, jnp.linalg.cholesky, jnp.linalg.inv])
+def test_heavy_work_on_a_small_matrix_is_left_to_the_library(function):
+    kernel = fused(jax.make_jaxpr(function)(np.eye(64)))
+    assert "small_call" not in jax.jit(kernel).lower(np.eye(64)).as_text()
+
+
 def test_a_version_that_was_not_tried_gets_no_tag(monkeypatch):
     program = jax.make_jaxpr(jnp.sin)(1.0)
     monkeypatch.setattr(jax, "__version_info__", (0, 11, 0))
@@ -157,7 +163,7 @@ def test_a_long_sum_rounds_no_more_than_a_tree_does():
     assert np.abs(errors).max() < 3 * np.finfo("float32").eps
 
 
-@pytest.mark.parametrize("n", only([1, 5, 40], 5))
+@pytest.mark.parametrize("n", only([1, 5, 14], 5))
 def test_factorisations_and_their_derivatives(n):
     A, M, B = positive_definite(RNG, n), RNG.normal(size=(n, n)), RNG.normal(size=(n, 3))
 
@@ -203,6 +209,10 @@ def scatters(A, index, rows):
         A.at[index, 1].max(rows[:, 0]),
         A.at[index[:2], 1:].set(rows[:2, 1:]),
         A.at[:, 0].set(np.nan),
+        A.at[1:-1, 1:].add(rows[:3, :2]),
+        [A.at[i].add(rows[0], mode=mode) for i in index[3:] for mode in ("clip", "drop")],
+        A.at[index[0], 1].multiply(5),
+        A.at[...].add(1),
         jax.vmap(lambda column, i: column.at[i].add(1))(A.T, index[:3]),
         jnp.zeros(5, int).at[index].add(1),
         jax.grad(lambda A: jnp.sum(A[index[:4]] ** 2))(A),

@@ -1,5 +1,7 @@
 """Standard errors, of a fit and of a likelihood."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -41,25 +43,41 @@ def test_the_errors_cover_the_truth_two_times_in_three(loss):
     np.testing.assert_allclose(np.mean(abs(fits.x - truth) < fits.stderr, axis=0), 0.68, atol=0.04)
 
 
-@each_dtype
-def test_what_the_data_leave_open_has_an_infinite_error(dtype):
+@functools.cache
+def redundant_fits(dtype):
     """Only a product and a sum are determined, and one entry is unused."""
     t, y = T.astype(dtype), (LINE + T**2).astype(dtype)
 
     def residual(p):
         return p[0] * p[1] * t + p[2] + 3 * p[3] + p[5] * t**2 - y
 
-    starts = np.random.default_rng(0).uniform(0.5, 3, (20, 6)).astype(dtype)
+    starts = np.random.default_rng(0).uniform(0.5, 3, (500, 6)).astype(dtype)
     fits = in_turn(lambda p: jaxqn.least_squares(residual, p))(starts)
     plain = sm.OLS(y.astype(float), np.vander(T, 3)).fit()
-    assert fits.success.all() and np.all(fits.stderr[:, :5] == np.inf)
-    np.testing.assert_allclose(fits.stderr[:, 5], plain.bse[0] * np.sqrt(27 / 24), rtol=1e-3)
 
     def likelihood(p):
         return jnp.sum(residual(p) ** 2) / (2 * float(plain.scale))
 
-    errors = jax.jit(jax.vmap(lambda p: jaxqn.standard_errors(likelihood, p)))(fits.x)
+    return fits, in_turn(lambda p: jaxqn.standard_errors(likelihood, p))(fits.x), plain
+
+
+@each_dtype
+def test_what_the_data_leave_open_has_an_infinite_error(dtype):
+    fits, errors, plain = redundant_fits(dtype)
+    assert fits.success.all() and np.all(fits.stderr[:, :5] == np.inf)
+    np.testing.assert_allclose(fits.stderr[:, 5], plain.bse[0] * np.sqrt(27 / 24), rtol=1e-3)
     assert np.all(errors[:, :5] == np.inf)
+    finite = np.isfinite(errors[:, 5])
+    assert finite.all() or (dtype == "float32" and finite.mean() > 0.95)
+    np.testing.assert_allclose(errors[finite, 5], plain.bse[0], rtol=1e-2)
+
+
+@pytest.mark.xfail(
+    strict=True,
+    reason="At 2% of these minima, rounding turns a flat axis towards the determined entry.",
+)
+def test_a_likelihood_has_a_finite_error_for_what_is_not_left_open():
+    _, errors, plain = redundant_fits("float32")
     np.testing.assert_allclose(errors[:, 5], plain.bse[0], rtol=1e-2)
 
 

@@ -10,21 +10,22 @@ from typing import Any
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Var, jaxpr_as_fun
 
 from jaxqn._boundary.jaxpr.reading import equations
 from jaxqn._boundary.jaxpr.rewriting import rewritten, types_of
 from jaxqn._boundary.kernel import known, plain
 
-# A kernel has one thread and no tuned library, so beyond this many entries in an array it loses.
-SMALL_ARRAY = 32768
+# A kernel has one thread and no tuned library. So it loses beyond this many entries in an array, or
+# this many multiplications in one product or factorisation.
+SMALL_ARRAY, SMALL_WORK = 2**15, 2**17
 # From this version, XLA ignores a tag that it cannot honour. Before it, the compilation fails.
 FORGIVING = (0, 12, 2)
 
 
 def fused(program: ClosedJaxpr) -> Callable[..., list[Any]]:
     """The program as a function, which is one kernel if that is safe and pays. For a CPU alone."""
-    if program.effects or not _is_small(program.jaxpr):
+    if program.effects or not all(map(_is_small, equations(program.jaxpr))):
         return jaxpr_as_fun(program)
     jaxpr = rewritten(program.jaxpr, plain.replacement)
     plainly = jaxpr_as_fun(ClosedJaxpr(jaxpr, program.consts))
@@ -50,6 +51,7 @@ def _tagged(value: Any) -> Any:
     return set_xla_metadata(value, xla_cpu_small_call="true", inlineable="false")
 
 
-def _is_small(jaxpr: Jaxpr) -> bool:
-    sizes = (getattr(aval, "size", 0) for eqn in equations(jaxpr) for aval in types_of(eqn))
-    return all(not jax.export.is_symbolic_dim(size) and size <= SMALL_ARRAY for size in sizes)
+def _is_small(eqn: JaxprEqn) -> bool:
+    sizes = (getattr(aval, "size", 0) for aval in types_of(eqn))
+    short = all(not jax.export.is_symbolic_dim(size) and size <= SMALL_ARRAY for size in sizes)
+    return short and plain.work(eqn) <= SMALL_WORK

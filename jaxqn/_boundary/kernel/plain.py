@@ -48,7 +48,9 @@ def replacement(eqn: JaxprEqn) -> Replacement | None:
             return _inlined, options["jaxpr"], 0
         case "custom_linear_solve":
             return _linear_solve, options["jaxprs"].solve, options["const_lengths"]
-    if not types or not all(getattr(aval, "size", 0) for aval in types):
+    # A scatter to the whole of an array has no indices.
+    operands = types[::2] if name in _COMBINERS else types
+    if not types or not all(getattr(aval, "size", 0) for aval in operands):
         return None
     real = types[0].dtype in (np.float32, np.float64)
     match name:
@@ -73,8 +75,21 @@ def replacement(eqn: JaxprEqn) -> Replacement | None:
             return (_sort,) if real or types[0].dtype.kind in "iu" else None
         # `x.at[i].apply(f)` is a scatter with a function of its own.
         case _ if name in _COMBINERS and (name != "scatter" or options["update_jaxpr"] is None):
-            return _scatter, _COMBINERS[name], options["dimension_numbers"], options["mode"]
+            scatter = _one_window if types[1].ndim == 1 else _scatter
+            clips = options["mode"] == lax.GatherScatterMode.CLIP
+            return scatter, _COMBINERS[name], options["dimension_numbers"], clips
     return None
+
+
+def work(eqn: JaxprEqn) -> int:
+    """About how many multiplications the plain form of a product or a factorisation takes."""
+    name, types = eqn.primitive.name, types_of(eqn)
+    if name == "dot_general":
+        (inner, _), _ = eqn.params["dimension_numbers"]
+        return types[-1].size * math.prod(types[0].shape[axis] for axis in inner)
+    # These are less well vectorised, and pivoting moves whole rows.
+    weight = {"cholesky": 4, "triangular_solve": 4, "lu": 16}.get(name, 0)
+    return weight and weight * types[len(eqn.invars) - 1].size * types[0].shape[-1]
 
 
 def _inlined(program: Any, skipped: int, *inputs: Array) -> list[Array]:
@@ -216,12 +231,24 @@ def _sort(keys: Array, *others: Array) -> list[Array]:
     return [v[order] for v in (keys, *others)]
 
 
+def _one_window(
+    combine: Any, dimensions: Any, clips: bool, into: Array, indices: Array, updates: Array
+) -> Array:
+    """A scatter to one place, as in `u.at[1:-1].set(v)`."""
+    window = lax.expand_dims(updates, dimensions.inserted_window_dims)
+    given = dict(zip(dimensions.scatter_dims_to_operand_dims, indices, strict=True))
+    start = [given.get(axis, indices.dtype.type(0)) for axis in range(into.ndim)]
+    old = lax.dynamic_slice(into, start, window.shape, allow_negative_indices=False)
+    fits = [(i >= 0) & (i <= into.shape[axis] - window.shape[axis]) for axis, i in given.items()]
+    new = jnp.where(clips | jnp.all(jnp.array(fits, bool)), combine(old, window), old)
+    return lax.dynamic_update_slice(into, new, start, allow_negative_indices=False)
+
+
 def _scatter(
-    combine: Any, dimensions: Any, mode: Any, into: Array, indices: Array, updates: Array
+    combine: Any, dimensions: Any, clips: bool, into: Array, indices: Array, updates: Array
 ) -> Array:
     """One entry after another. The transpose of a scatter, a gather, says where each goes."""
-    if mode != lax.GatherScatterMode.CLIP:
-        mode = lax.GatherScatterMode.FILL_OR_DROP
+    mode = "clip" if clips else "drop"
 
     def spread(updates: Array) -> Array:
         return lax.scatter_add(
