@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxpr_as_fun
 
 from jaxqn._boundary.jaxpr.reading import equations
 from jaxqn._boundary.jaxpr.rewriting import rewritten, types_of
@@ -19,13 +19,16 @@ from jaxqn._boundary.kernel import known, plain
 # A kernel has one thread and no tuned library. So it loses beyond this many entries in an array, or
 # this many multiplications in one product or factorisation.
 SMALL_ARRAY, SMALL_WORK = 2**15, 2**17
+# It also holds a copy of f for each place that calls it. Beyond this many operations in all, or
+# multiplications, the first call would take several times as long.
+MOST_OPERATIONS, MOST_WORK = 10_000, 2**21
 # From this version, XLA ignores a tag that it cannot honour. Before it, the compilation fails.
 FORGIVING = (0, 12, 2)
 
 
 def fused(program: ClosedJaxpr) -> Callable[..., list[Any]]:
     """The program as a function, which is one kernel if that is safe and pays. For a CPU alone."""
-    if program.effects or not all(map(_is_small, equations(program.jaxpr))):
+    if program.effects or not _pays(program.jaxpr):
         return jaxpr_as_fun(program)
     jaxpr = rewritten(program.jaxpr, plain.replacement)
     plainly = jaxpr_as_fun(ClosedJaxpr(jaxpr, program.consts))
@@ -49,6 +52,12 @@ def fused(program: ClosedJaxpr) -> Callable[..., list[Any]]:
 
 def _tagged(value: Any) -> Any:
     return set_xla_metadata(value, xla_cpu_small_call="true", inlineable="false")
+
+
+def _pays(jaxpr: Jaxpr) -> bool:
+    eqns = list(equations(jaxpr))
+    small = len(eqns) <= MOST_OPERATIONS and all(map(_is_small, eqns))
+    return small and sum(map(plain.work, eqns)) <= MOST_WORK
 
 
 def _is_small(eqn: JaxprEqn) -> bool:
