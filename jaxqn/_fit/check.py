@@ -157,6 +157,7 @@ class Plateau(NamedTuple):
         restart = it._replace(
             point=it.point._replace(x=self.ask((count - 1, fell))),
             nit=it.nit + 1,
+            step_size=jnp.ones_like(it.step_size),
             started=jnp.bool_(False),
             metric=it.metric._replace(scale=zeros, longest=zeros),
         )

@@ -91,7 +91,6 @@ class Descent(NamedTuple):
         it = it._replace(
             nit=it.nit + accepted.astype(jnp.int32),
             nfev=it.nfev + 1,
-            status=first_that_holds(*problem.limits.small_step(before.point, trial, accepted)),
             blocked=~trial.sample.is_finite(),
         ).modelled()
         if problem.region.bends:
@@ -105,7 +104,10 @@ class Descent(NamedTuple):
         model, structured = control.when(
             wants_secant & ~stalled, with_secant, (it.model, it.structured)
         )
-        return it._replace(model=model, structured=structured, stalled=stalled)
+        # At a stall, the check has the last word.
+        small = problem.limits.small_step(before.point, trial, accepted & ~stalled)
+        status = first_that_holds(*small)
+        return it._replace(model=model, structured=structured, stalled=stalled, status=status)
 
     def result(self, it: FitIterate) -> tuple[FitIterate, Array]:
         """Also says whether a check is due. That takes no step, so `maxiter` allows it."""

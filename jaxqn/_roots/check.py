@@ -77,7 +77,8 @@ class Jitter(NamedTuple):
         jitter = jnp.maximum(jnp.max(changes, axis=0), 0)
         lesser = jnp.where(jnp.minimum(one, other) < 0, jitter[None], jnp.minimum(one, other))
         # Beside a jump, g changes a lot on one side alone.
-        clear = (CLEARLY * g <= jitter) & (g <= LOPSIDED * jnp.max(lesser, axis=0))
+        jitter = jnp.where(g <= LOPSIDED * jnp.max(lesser, axis=0), jitter, 0)
+        clear = CLEARLY * g <= jitter
         sunk = (g <= eps**0.5 * self.it.peak) & (g <= 2 * jitter)
         whole = count == PROBES
         found = whole & jnp.all(clear | (sunk & candidate.final))

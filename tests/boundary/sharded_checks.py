@@ -203,6 +203,20 @@ def test_a_problem_on_each_shard(method):
     assert_stationary(on_each_shard(solve)(a), a)
 
 
+def test_a_kernel_on_each_shard_whose_function_indexes_and_factorises():
+    index, M = np.array([0, 2, 2, 1]), np.array([[2.0, 1, 0], [0, 1, 1], [1, 0, 3]])
+
+    def solve(y):
+        def f(p):
+            ceiling = jnp.max(jnp.tile(y, 2000)) * 1e-30 * p[0]
+            return jnp.sum((jnp.linalg.solve(M + 0 * p, p)[index] - y) ** 2) + ceiling
+
+        return jaxqn.bfgs(f, jnp.zeros(3)).x
+
+    found = on_each_shard(solve)(np.arange(8.0)).reshape(2, 3)
+    np.testing.assert_allclose(found, np.array([[0, 3, 1.5], [4, 7, 5.5]]) @ M.T, atol=1e-6)
+
+
 @pytest.mark.slow
 def test_each_shard_has_batches_derivatives_steps_and_options_of_its_own():
     def solve(a):

@@ -20,6 +20,7 @@ from jaxqn._boundary.kernel import known, plain
 from jaxqn._boundary.kernel.fusion import fused
 
 RNG = np.random.default_rng(0)
+KEYS = jax.random.split(jax.random.key(0), 3)
 OLD = jax.__version_info__ == known.VERSION
 
 
@@ -226,6 +227,14 @@ def test_scatters_with_repeated_and_stray_indices():
     assert set(plain._COMBINERS) <= set(primitives(program.jaxpr))
 
 
+def test_a_window_whose_end_is_beyond_the_range_of_its_index():
+    window = lax.ScatterDimensionNumbers((0,), (), (0,))
+    found = in_a_kernel(
+        lambda v: lax.scatter_add(jnp.zeros(300), np.int8([99]), v, window), np.ones(1)
+    )
+    assert list(np.flatnonzero(found)) == [99]
+
+
 def everything(x):
     """Each operation that is known to compile, for x in (0, 1)."""
     whole, square = (10 * x).astype(int), x.reshape(4, 4)
@@ -286,6 +295,7 @@ def test_each_operation_that_is_known_to_compile_does():
         lambda x: abs((x * 1j).reshape(4, 4) @ x.reshape(4, 4)),
         lambda x: (x.reshape(4, 4).astype(jnp.bfloat16) @ x[:4].astype(jnp.bfloat16)).astype(float),
         lambda x: lax.reduce(jnp.tile(x, 300), 0.0, lambda a, b: a + b, (0,)),
+        lambda x: jax.random.key_data(KEYS.at[np.array([0, 2])].set(KEYS[1:])) + x[0],
         lambda x: x + jax.random.normal(jax.random.key(0), x.shape),
         lambda x: checkpoint_name(x[:0].sum() + x[:0] @ x[:0], "empty"),
     ],

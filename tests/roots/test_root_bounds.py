@@ -78,6 +78,7 @@ CROSSINGS = {
 JUMPS = {
     "a pole": lambda u: 1 / u,
     "a step": lambda u: jnp.where(u > 0, 1.0, -1.0),
+    "a jump far below the start": lambda u: jnp.where(u > 0, 1, -1) * jnp.exp(6 * jnp.abs(u)),
     "a lopsided jump": lambda u: u + jnp.where(u > 0, 1, -0.05),
 }
 

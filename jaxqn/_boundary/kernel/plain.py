@@ -52,6 +52,8 @@ def replacement(eqn: JaxprEqn) -> Replacement | None:
     operands = types[::2] if name in _COMBINERS else types
     if not types or not all(getattr(aval, "size", 0) for aval in operands):
         return None
+    if jnp.issubdtype(types[0].dtype, jax.dtypes.extended):
+        return None
     real = types[0].dtype in (np.float32, np.float64)
     match name:
         case "dot_general" if real and not is_matrix_times_vector(eqn):
@@ -235,6 +237,7 @@ def _one_window(
     combine: Any, dimensions: Any, clips: bool, into: Array, indices: Array, updates: Array
 ) -> Array:
     """A scatter to one place, as in `u.at[1:-1].set(v)`."""
+    indices = indices if indices.dtype.itemsize >= 4 else indices.astype(np.int32)
     window = lax.expand_dims(updates, dimensions.inserted_window_dims)
     given = dict(zip(dimensions.scatter_dims_to_operand_dims, indices, strict=True))
     start = [given.get(axis, indices.dtype.type(0)) for axis in range(into.ndim)]
@@ -247,18 +250,14 @@ def _one_window(
 def _scatter(
     combine: Any, dimensions: Any, clips: bool, into: Array, indices: Array, updates: Array
 ) -> Array:
-    """One entry after another. The transpose of a scatter, a gather, says where each goes."""
-    mode = "clip" if clips else "drop"
-
-    def spread(updates: Array) -> Array:
-        return lax.scatter_add(
-            jnp.zeros(into.shape, np.float32), indices, updates, dimensions, mode=mode
-        )
-
+    """One entry after another. The matching gather says where each goes."""
+    window = iter(updates.shape[axis] for axis in dimensions.update_window_dims)
+    single = (*dimensions.inserted_window_dims, *dimensions.operand_batching_dims)
+    sizes = [1 if axis in single else next(window) for axis in range(into.ndim)]
     # An update that is dropped gets place zero, which is spare.
-    places = jnp.arange(1, into.size + 1, dtype=np.float32).reshape(into.shape)
-    gather = jax.linear_transpose(spread, jax.ShapeDtypeStruct(updates.shape, np.float32))
-    targets = gather(places)[0].astype(np.int32).ravel()
+    places = jnp.arange(1, into.size + 1, dtype=np.int32).reshape(into.shape)
+    matching, mode = lax.GatherDimensionNumbers(*dimensions), "clip" if clips else "fill"
+    targets = lax.gather(places, indices, matching, sizes, mode=mode, fill_value=0).ravel()
 
     def step(flat: Array, update: tuple[Array, Array]) -> tuple[Array, None]:
         target, value = update
