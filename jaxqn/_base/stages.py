@@ -31,6 +31,7 @@ class Stages:
         return self.evaluate(x)
 
     def differentiable(self, x: Array) -> Point:
+        """What a solution at x reports, for its derivative."""
         return self.evaluate(x)
 
     def run(self, loop: Loop) -> Any:

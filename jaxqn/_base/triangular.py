@@ -83,12 +83,8 @@ def substitute(A: Array, factors: Array, B: Array, lower: bool, loop: bool = Tru
     def step(k: Array, X: Array) -> Array:
         j = k if lower else len(A) - 1 - k
         known = jnp.where(index < j if lower else index > j, entry(A, j), 0)
-        return _with_row(
-            X,
-            j,
-            (entry(B, j) - (dot(known, X) if X.ndim == 1 else matmul(known, X)))
-            * entry(factors, j),
-        )
+        rest = entry(B, j) - (dot if X.ndim == 1 else matmul)(known, X)
+        return _with_row(X, j, rest * entry(factors, j))
 
     if not loop:
         return functools.reduce(lambda X, k: step(k, X), index, jnp.zeros_like(B))

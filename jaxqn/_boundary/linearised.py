@@ -38,5 +38,6 @@ class Linearised:
         if self.function.program.jaxpr.effects:  # which must not happen twice
             return point
         careful = self.function.changed(with_strong_zeros)
-        spoilt = jnp.isnan(jnp.sum(jnp.sum(point.grad, 1))) & jnp.isfinite(jnp.sum(point.fun))
+        by_column = jnp.sum(point.grad, axis=1)  # which a kernel adds faster than all in one
+        spoilt = jnp.isnan(jnp.sum(by_column)) & jnp.isfinite(jnp.sum(point.fun))
         return point._replace(grad=choose(spoilt, lambda x: careful(x).grad, x, point.grad))

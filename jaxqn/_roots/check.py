@@ -71,7 +71,8 @@ class Jitter(NamedTuple):
         return count + 1, jnp.where(rows == count, change[None, :], changes)
 
     def result(self, state: tuple[Array, Array]) -> tuple[Array, Array, Candidate]:
-        """Whether g is clearly below its jitter, and whether it has at least sunk into it."""
+        """Whether g is clearly below its jitter; whether it is, or has finally sunk into it; and
+        the candidate for the next test, which is wanted if not."""
         (count, changes), candidate, eps = state, self.candidate, self.setup.problem.eps
         g, (one, other) = jnp.abs(candidate.there.point.fun), jnp.split(changes, 2)
         jitter = jnp.maximum(jnp.max(changes, axis=0), 0)
