@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxqn._base import control
-from jaxqn._base.arrays import diagonal_of, divide, dot, matmul, transposed_times
+from jaxqn._base.arrays import diagonal_of, divide, dot, filled_like, matmul, transposed_times
 
 T = TypeVar("T")
 
@@ -58,7 +58,7 @@ def eliminate(A: Array, finish: Callable[[Array, Array], Array]) -> Array:
             rest = entry(rows, i) - transposed_times(done, entry(done, j, 1))
             return _with_row(done, i, finish(j, jnp.where(columns >= j, rest, 0)))
 
-        return in_steps(len(rows), step, jnp.zeros_like(rows), like=A)
+        return in_steps(len(rows), step, filled_like(rows, 0), like=A)
 
     if n <= PANEL:
         return panel(0, A)
@@ -72,7 +72,7 @@ def eliminate(A: Array, finish: Callable[[Array, Array], Array]) -> Array:
         rows = lax.dynamic_slice_in_dim(A, start, PANEL) - matmul(above.T, R)
         return lax.dynamic_update_slice_in_dim(R, panel(start, rows), start, 0)
 
-    first = control.varying(jnp.zeros_like(A), control.varying_axes(A))
+    first = filled_like(A, 0)
     return lax.fori_loop(np.int32(0), np.int32(-(-n // PANEL)), next_panel, first)
 
 
@@ -86,9 +86,11 @@ def substitute(A: Array, factors: Array, B: Array, lower: bool, loop: bool = Tru
         rest = entry(B, j) - (dot if X.ndim == 1 else matmul)(known, X)
         return _with_row(X, j, rest * entry(factors, j))
 
+    # These zeros are batched and sharded as the rows that replace them.
+    zeros = filled_like(B * lax.expand_dims(factors, range(1, B.ndim)), 0)
     if not loop:
-        return functools.reduce(lambda X, k: step(k, X), index, jnp.zeros_like(B))
-    return in_steps(len(A), step, jnp.zeros_like(B), like=(A, B))
+        return functools.reduce(lambda X, k: step(k, X), index, zeros)
+    return in_steps(len(A), step, zeros, like=(A, B))
 
 
 def solve(R: Array, B: Array, transposed: bool = False, loop: bool = True) -> Array:
