@@ -73,6 +73,10 @@ def test_small_data_and_slow_decays_from_ones(method):
     for index, span, truth in cases:
         result, at_truth = fit(index, np.float32(span), np.float32(truth))
         assert result.success and result.fun < 1.1 * at_truth, (truth, result)
+    # Rounding can make the amplitude seem flat too, and moving it would hide the plateau's end.
+    for span in np.linspace(2900, 3100, 20, dtype="float32"):
+        result, at_truth = fit(1, span, np.float32([50, span / 4, 10]))
+        assert result.success and result.fun < 1.1 * at_truth, span
 
 
 @pytest.mark.slow
