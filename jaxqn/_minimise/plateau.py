@@ -2,7 +2,7 @@
 
 No measure at x can tell a plateau from a minimum. So the entries on which f hardly depends are
 divided by ten, again and again, until f notices, and then multiplied likewise. An entry can pass
-for flat by accident, so those that make f rise are left out, and the others go on.
+for flat by accident, so the first that make f rise are left out, and the others go on.
 """
 
 from typing import NamedTuple
@@ -43,7 +43,7 @@ class Plateau(NamedTuple):
         fell, level = probe.drop > noticeable, jnp.abs(probe.drop) <= noticeable
         rung = jnp.where(level, self.rung + 1, (self.rung // OUTWARDS + 1) * OUTWARDS)
         uphill = probe.y * probe.s > noticeable
-        again = ~level & jnp.any(uphill) & jnp.any(~uphill & (probe.s != 0))
+        again = ~level & ~jnp.any(self.rising) & jnp.any(uphill) & jnp.any(~uphill & (probe.s != 0))
         rung = jnp.where(fell | again, self.rung, rung)
         rising = (self.rising | (again & ~fell & uphill)) & (
             rung // OUTWARDS == self.rung // OUTWARDS
