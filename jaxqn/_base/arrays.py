@@ -126,12 +126,20 @@ def row_products(rows: Array, v: Array) -> Array:
     """The inner product of each row with v, which may be sharded as the rows are."""
 
     def within(rows: Array, v: Array) -> Array:
-        sharding = jax.typeof(v).sharding
-        replicated = sharding.update(spec=jax.P()) if any(sharding.spec) else None
         product: Any = jnp.matmul if v.ndim == 1 else functools.partial(jnp.tensordot, axes=v.ndim)
-        return _unrounded(product, rows, v, out_sharding=replicated)
+        return _unrounded(product, rows, v, out_sharding=_replicated(v))
 
     return functools.reduce(operator.add, map(within, parts(rows), parts(v)))
+
+
+def gram(rows: Array) -> Array:
+    """The inner products of the rows with each other. Each row may be sharded."""
+    return _unrounded(jnp.matmul, rows, rows.T, out_sharding=_replicated(rows))
+
+
+def _replicated(like: Array) -> Any:
+    sharding = jax.typeof(like).sharding
+    return sharding.update(spec=jax.P()) if any(sharding.spec) else None
 
 
 def row_sum(weights: Array, rows: Array) -> Array:

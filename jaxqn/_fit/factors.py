@@ -18,6 +18,7 @@ from jaxqn._base.arrays import (
     diagonal_of,
     divide,
     epsilon,
+    gram,
     matmul,
     once,
     select,
@@ -52,7 +53,7 @@ def root(v: Array) -> Array:
 def factorise(columns: Array, b: Array) -> Factors:
     """The factors of the matrix whose columns are these rows."""
     rows = jnp.concatenate([columns, b[None]])
-    G, limits = matmul(rows, rows.T), jnp.finfo(rows.dtype)
+    G, limits = gram(rows), jnp.finfo(rows.dtype)
     squares = diagonal_of(G)
     # Squares of raw data can leave the range of float32, and this pass then shows nothing.
     in_range = jnp.all(
@@ -116,7 +117,7 @@ class _Passes(NamedTuple):
         divisor = once(self.correction + diagonal_matrix(dropped.astype(self.rows.dtype)))
         rows, guess = triangular.solve(divisor, self.rows, True), matmul(divisor, self.guess)
         dependent = (DEPENDENT * epsilon(rows) / diagonal_of(guess)) ** 2
-        correction, accurate = _cholesky(matmul(rows, rows.T), dependent)
+        correction, accurate = _cholesky(gram(rows), dependent)
         return _Passes(rows, guess, correction, jnp.where(accurate, 0, self.left - 1))
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base import control
-from jaxqn._base.arrays import divide, dot, epsilon, filled_like, matmul, once
+from jaxqn._base.arrays import divide, dot, epsilon, filled_like, once, row_products
 from jaxqn._base.protocol import Learnt, Point
 from jaxqn._base.status import Status
 from jaxqn._fit import factors
@@ -141,7 +141,8 @@ class FitIterate(NamedTuple):
         # Two products of one form leave no noise in the entry of a column that has not changed.
         r = once(residual * divide(1, self.here.size))
         return divide(
-            jnp.subtract(*once((matmul(pull, r), matmul(self.here.pull, r)))), self.metric.scale
+            jnp.subtract(*once((row_products(pull, r), row_products(self.here.pull, r)))),
+            self.metric.scale,
         )
 
     def rounding(self, eps: float) -> Array:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.arrays import divide, dot, matmul, transposed_times
+from jaxqn._base.arrays import divide, dot, row_products, transposed_times
 from jaxqn._base.protocol import Point
 from jaxqn._fit import factors
 from jaxqn._fit.factors import Factors
@@ -102,7 +102,7 @@ class Terms(NamedTuple):
             R, q, columns, size = factorise(rows, r)
         taken = Sample(r, self.pull(point), R, q, columns, size, robust)
         fun = jnp.sum(self.costs(r, jnp.ones_like(size))) if self.loss.is_robust else size**2 / 2
-        return point._replace(fun=fun, grad=matmul(taken.pull, r), sample=taken)
+        return point._replace(fun=fun, grad=row_products(taken.pull, r), sample=taken)
 
     def errors(self, here: Sample, factorise: Factorise) -> Errors:
         """What gives the covariance."""
