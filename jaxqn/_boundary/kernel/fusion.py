@@ -32,6 +32,7 @@ def fused(program: ClosedJaxpr) -> Callable[..., list[Any]]:
         return jaxpr_as_fun(program)
     jaxpr = rewritten(program.jaxpr, plain.replacement)
     plainly = jaxpr_as_fun(ClosedJaxpr(jaxpr, program.consts))
+    call: Callable[..., list[Any]]
     if jax.__version_info__ >= FORGIVING:
         call = jax.jit(plainly)
     elif known.compiles(jaxpr):
