@@ -62,10 +62,15 @@ def _compiled(measure, f, batched):
     return jax.jit(judge_each if batched else judge)
 
 
+def _widened(array):
+    array = np.asarray(array)
+    return array.astype(np.float64) if array.dtype.kind == "f" else array
+
+
 def in_float64(measure, problem, x):
     """Apply ``measure`` at ``x`` to each problem, on the data as the solver saw it."""
     _, args, bounds = problem.arrays()
-    inputs = jax.tree.map(lambda array: np.asarray(array, np.float64), (x, args, bounds))
+    inputs = jax.tree.map(_widened, (x, args, bounds))
     with jax.enable_x64(True):
         errors = np.atleast_1d(_compiled(measure, problem.f, problem.batched)(*inputs))
     return np.where(np.isnan(errors), np.inf, errors)

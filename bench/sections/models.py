@@ -70,6 +70,8 @@ def everyday(settings):
                         "note": ratio.caveat,
                     }
                 )
+    if len(ratios) < sum(len(makers) for makers, *_ in KINDS):
+        raise RuntimeError("A model has no ratio, so the mean would be that of the others.")
     mean = statistics.geometric_mean(ratio.value for ratio in ratios)
     ratios.insert(0, Ratio("Twelve everyday models, geometric mean", "each fastest", mean, 2.2))
     yield Table("Everyday models", "A ratio is the fastest peer's time over ours.", rows, ratios)
