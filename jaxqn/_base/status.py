@@ -47,6 +47,8 @@ class Status(enum.IntEnum):
     """The solve has not stopped; only seen between steps."""
     INFEASIBLE = 12
     """No nearby point meets the constraints, and x has the least violation that was found."""
+    UNDETERMINED = 13
+    """f has levelled off on the way to infinity, or the model has left its data."""
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -89,6 +91,10 @@ MESSAGES = {
     Status.INFEASIBLE: (
         "No nearby point meets the constraints, and x violates them least. Check that they and "
         "the bounds agree, and that ineq is meant to be >= 0. If they are curved, start elsewhere."
+    ),
+    Status.UNDETERMINED: (
+        "f has levelled off, but x is not a minimum: f would be no higher if some entry went on "
+        "towards infinity, or the model has left its data. Try another start, bounds or a penalty."
     ),
 }
 

@@ -2,24 +2,27 @@
 
 Gauss–Newton's own gain settles nearly every fit. It does not vanish where J loses rank at the
 minimum, so a stall is followed by a probe of each entry, which measures the whole Hessian. Before
-any end, entries on which the residual hardly depends are moved a long way, in case of a plateau.
+any end comes the survey, in case of a plateau or a valley to infinity.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base import control
-from jaxqn._base.arrays import diagonal_of, divide, select
+from jaxqn._base.arrays import diagonal_of, divide, row_products, select
 from jaxqn._base.protocol import Point
 from jaxqn._base.status import Status, first_that_holds
-from jaxqn._base.triangular import entry
 from jaxqn._fit import doubts
 from jaxqn._fit.descent import first_radius
 from jaxqn._fit.iterate import FitIterate, Metric, Setup
+from jaxqn._fit.sample import Terms
 from jaxqn._fit.trust import Quadratic
-from jaxqn._problem.thresholds import FACTORS, PATIENCE, ROUGHEST
+from jaxqn._problem.probes import Site
+from jaxqn._problem.thresholds import PATIENCE, ROUGHEST
+from jaxqn._survey.claim import Claim, Findings
 
 
 def verdict(setup: Setup, it: FitIterate) -> Array:
@@ -117,53 +120,46 @@ class Hessian(NamedTuple):
         return it._replace(metric=it.metric._replace(scale=scale))
 
 
-class Plateau(NamedTuple):
-    """A loop that divides and multiplies the flat entries by powers of ten, before any `status`.
+def claim(setup: Setup, it: FitIterate, due: Array, status: Array) -> tuple[Claim, Array]:
+    """What the survey needs to know, with the cost over ‖r‖² for f, and whether it is wanted."""
+    here, x, eps = it.here, it.point.x, setup.problem.eps
+    read = jax.tree_util.Partial(_as_cost, it.terms, here.size)
+    fun, noise = jnp.sum(it.terms.costs(here.residual, here.size)), 4 * it.noise(eps)
+    grad = jnp.where(it.free, here.cosines * divide(here.columns, here.size), 0)
+    reach = jnp.where(it.metric.extent > 0, it.metric.extent, 1)
+    growth = jnp.where(it.may_be_in_a_valley(eps), it.growth(), 0)
+    claimed = Claim(
+        setup.problem,
+        Site(x, fun, grad, it.free, reach, noise, eps),
+        read,
+        flat=it.flat() & it.free,
+        growth=growth,
+        doubt=growth,
+        lengths=jnp.where(here.columns > 0, divide(here.size, here.columns), 0),
+        noise=noise,
+        margin=noise,
+        exact=(here.cost <= it.rounding(eps)) | (here.size == 0),
+    )
+    return claimed, due & (status != Status.RUNNING.value)
 
-    If the cost falls, the fit starts again from there.
-    """
 
-    setup: Setup
-    it: FitIterate
-    due: Array
-    status: Array
+def _as_cost(terms: Terms, size: Array, point: Point) -> Point:
+    grad = divide(row_products(terms.pull(point), divide(point.fun, size)), size)
+    return point._replace(fun=jnp.sum(terms.costs(point.fun, size)), grad=grad)
 
-    def first(self) -> tuple[Array, Array]:
-        return jnp.int32(0), jnp.bool_(False)
 
-    def going(self, state: tuple[Array, Array]) -> Array:
-        # One evaluation is kept for the new start.
-        return self._is_open(state) & (
-            self.it.nfev + state[0] + 1 < self.setup.problem.limits.maxfev
-        )
-
-    def ask(self, state: tuple[Array, Array]) -> Array:
-        x = self.it.point.x
-        factor = entry(jnp.array(FACTORS, x.dtype), state[0])
-        to = jnp.where(self.it.flat(), factor * jnp.where(x == 0, 1, x), x)
-        return _within_max_step(self.setup, x, self.setup.problem.region.clip(to))
-
-    def tell(self, state: tuple[Array, Array], trial: Point) -> tuple[Array, Array]:
-        it = self.it
-        before, after = (it.terms.costs(r, it.here.size) for r in (it.here.residual, trial.fun))
-        return state[0] + 1, jnp.sum(before - after) > 4 * it.noise(self.setup.problem.eps)
-
-    def result(self, state: tuple[Array, Array]) -> FitIterate:
-        (count, fell), it, limits = state, self.it, self.setup.problem.limits
-        leaves, nfev = fell & (it.nit < limits.maxiter), it.nfev + count
-        status = jnp.where(fell, Status.RUNNING.value, self.status)
-        status = jnp.where(self._is_open(state), Status.MAX_EVALUATIONS.value, status)
-        zeros = jnp.zeros_like(it.metric.scale)
-        restart = it._replace(
-            point=it.point._replace(x=self.ask((count - 1, fell))),
-            nit=it.nit + 1,
-            step_size=jnp.ones_like(it.step_size),
-            started=jnp.bool_(False),
-            metric=it.metric._replace(scale=zeros, longest=zeros),
-        )
-        status = limits.status(status, it.nit, nfev)
-        return select(leaves, restart, it)._replace(nfev=nfev, status=status)
-
-    def _is_open(self, state: tuple[Array, Array]) -> Array:
-        wanted = self.due & (self.status != Status.RUNNING.value) & jnp.any(self.it.flat())
-        return wanted & ~state[1] & (state[0] < len(FACTORS))
+def conclude(setup: Setup, it: FitIterate, status: Array, found: Findings) -> FitIterate:
+    """The iterate with its status or, if the survey found lower ground, about to start there."""
+    limits, zeros = setup.problem.limits, jnp.zeros_like(it.metric.scale)
+    status = jnp.where(found.clear, status, Status.RUNNING.value)
+    status = jnp.where(found.undetermined, Status.UNDETERMINED.value, status)
+    status = limits.status(status, it.nit, found.nfev)
+    restart = it._replace(
+        point=it.point._replace(x=setup.problem.region.clip(it.point.x + found.move)),
+        nit=it.nit + 1,
+        step_size=jnp.ones_like(it.step_size),
+        started=jnp.bool_(False),
+        metric=it.metric._replace(scale=zeros, longest=zeros),
+    )
+    leaves = (found.drop > 0) & (status == Status.RUNNING.value)
+    return select(leaves, restart, it)._replace(nfev=found.nfev, status=status)

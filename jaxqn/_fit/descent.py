@@ -114,8 +114,9 @@ class Descent(NamedTuple):
         due = it.stalled & (it.status == Status.RUNNING.value)
         spent = self.setup.problem.limits.status(it.status, it.nit, it.nfev)
         it = it._replace(status=jnp.where(due | ~it.started, it.status, spent))
-        if self.until is not None:  # leaving a plateau is a step, and waits for the next round
-            due &= (it.nit < self.until) | ~jnp.any(it.flat())
+        if self.until is not None:  # the survey may take a step, and so waits for the next round
+            suspect = jnp.any(it.flat()) | it.may_be_in_a_valley(self.setup.problem.eps)
+            due &= (it.nit < self.until) | ~suspect
         return it, due
 
 

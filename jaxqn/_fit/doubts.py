@@ -38,7 +38,7 @@ def is_lopsided(it: FitIterate, eps: float) -> Array:
     here, metric, free = it.here, it.metric, it.free
     if here.residual.size > 2 * len(free):  # data, whose residual no step removes
         return jnp.bool_(False)
-    reach = jnp.maximum(metric.extent, it.unsized.astype(metric.extent.dtype))
+    reach = jnp.maximum(metric.extent, (it.start == 0).astype(metric.extent.dtype))
     unsolved = jnp.any(jnp.abs(here.residual) > eps**0.5 * matmul(reach, jnp.abs(here.pull)))
     rows = jnp.where(free[:, None], here.pull, 0)
     units = _units_of_equations(rows)

@@ -12,10 +12,11 @@ from jaxqn._base.protocol import Learnt, Linearise, Point
 from jaxqn._base.pytree import pytree
 from jaxqn._base.stages import Stages
 from jaxqn._fit import factors
-from jaxqn._fit.check import Hessian, Plateau, verdict
+from jaxqn._fit.check import Hessian, claim, conclude, verdict
 from jaxqn._fit.descent import Descent, begin
 from jaxqn._fit.iterate import FitIterate, Setup
 from jaxqn._problem.start import Start
+from jaxqn._survey.driver import survey
 
 
 @pytree
@@ -53,7 +54,8 @@ class Fitter(Stages):
         """End a fit that has stalled, or give it a reason to go on."""
         status = self.call(verdict, self.setup, it)
         it = self.run(Hessian(self.setup, it, due, status))
-        return self.run(Plateau(self.setup, it, due, status))
+        found = survey(self, *self.call(claim, self.setup, it, due, status), it.nfev)
+        return self.call(conclude, self.setup, it, status, found)
 
     def summary(self, it: FitIterate) -> tuple[Array, Array]:
         return it.point.fun, largest(self.setup.problem.projected(it.point))

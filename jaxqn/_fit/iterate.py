@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base import control
-from jaxqn._base.arrays import divide, dot, epsilon, filled_like, once, row_products
+from jaxqn._base.arrays import diagonal_of, divide, dot, epsilon, filled_like, once, row_products
 from jaxqn._base.protocol import Learnt, Point
 from jaxqn._base.status import Status
 from jaxqn._fit import factors
@@ -68,7 +68,7 @@ class FitIterate(NamedTuple):
     blocked: Array  # the last trial was not finite
     inside: Array  # a bound has been the edge of the domain, so x stops just inside them
     nonlinear: Array  # J has changed
-    unsized: Array  # the entries that started at zero
+    start: Array  # |x0|
     first: Array  # ‖r‖ at the start
     checked: Array  # ‖r‖ where the Hessian was last measured
     measured: Array  # the gain that it showed
@@ -90,7 +90,7 @@ class FitIterate(NamedTuple):
         return FitIterate(
             point, none, none, jnp.int32(Status.RUNNING), zero, terms, started=no, metric=metric,
             model=Quadratic(square, zeros), structured=no, gain=zero, radius=zero, idle=none,
-            stalled=no, blocked=no, inside=no, nonlinear=no, unsized=x == 0, first=zero,
+            stalled=no, blocked=no, inside=no, nonlinear=no, start=jnp.abs(x), first=zero,
             checked=zero + jnp.inf, measured=zero,
         )  # fmt: skip
 
@@ -114,6 +114,15 @@ class FitIterate(NamedTuple):
         x, here = self.point.x, self.here
         flat = here.columns * jnp.abs(x) < ROUGHEST * here.size
         return jnp.where(x == 0, here.columns == 0, flat) & ~self.held
+
+    def growth(self) -> Array:
+        """Of each entry since the start, which counts as 1 where it was zero."""
+        return jnp.abs(self.point.x) / jnp.where(self.start > 0, self.start, 1)
+
+    def may_be_in_a_valley(self, eps: float) -> Array:
+        """Along one, Gauss–Newton promises a gain for as long as J keeps its rank."""
+        dependent = jnp.any((diagonal_of(self.here.R) == 0) & ~self.held)
+        return self.nonlinear & (dependent | (self.gain > eps * self.here.bulk))
 
     def gauss_newton(self) -> Quadratic:
         """The model from J alone, in all the entries."""

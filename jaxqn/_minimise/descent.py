@@ -39,6 +39,8 @@ class Descent(NamedTuple):
     def first(self) -> Turn:
         it = self.it
         slope = dot(self.setup.problem.gradient(it.point), it.direction)
+        # A check may know of a lower point beyond a rise.
+        slope = jnp.where(it.alpha > 0, jnp.minimum(slope, 0), slope)
         length = largest(it.direction / it.reach())
         # The very first trial expects f to fall to zero.
         alpha = self._first_trial(it, slope, jnp.abs(it.point.fun), step.longest(length, 0))

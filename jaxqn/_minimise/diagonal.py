@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxqn._base.arrays import divide, dot, filled_like, once
 from jaxqn._base.blocks import clip, isfinite, maximum, minimum, sqrt, where
-from jaxqn._minimise.stall import ALIKE, CLEARANCE, Probe, Site, Stall
+from jaxqn._minimise.stall import ALIKE, CLEARANCE, Stall
+from jaxqn._problem.probes import Probe, Site
 from jaxqn._problem.scales import first_diagonal
 
 

@@ -19,12 +19,12 @@ from jaxqn._minimise.diagonal import Diagonal
 from jaxqn._minimise.iterate import Iterate, Setup
 from jaxqn._minimise.newton_step import NewtonStep
 from jaxqn._minimise.noise import Noise
-from jaxqn._minimise.plateau import Plateau
 from jaxqn._minimise.stall import Probing, Stall
 from jaxqn._minimise.start import begin
-from jaxqn._minimise.verdict import judge, weigh
+from jaxqn._minimise.verdict import claim, judge, weigh
 from jaxqn._problem.start import Start
 from jaxqn._search.line import Line
+from jaxqn._survey.driver import survey
 
 
 @pytree
@@ -55,8 +55,9 @@ class Minimiser(Stages):
         diagonal, stall = self.run(Probing(Diagonal, stall))
         newton, stall = self.run(Probing(NewtonStep, stall, (diagonal,)))
         evidence = self.call(weigh, stall, diagonal, newton)
-        plateau, stall = self.run(Probing(Plateau, stall, (diagonal,), evidence.level))
-        return self.call(judge, stall, diagonal, newton, evidence, plateau)
+        claimed = self.call(claim, stall, diagonal, newton, evidence)
+        found = survey(self, claimed, evidence.level, stall.it.nfev)
+        return self.call(judge, stall, diagonal, newton, evidence, found)
 
     def summary(self, it: Iterate) -> tuple[Array, Array]:
         return it.point.fun, largest(self.setup.problem.projected(it.point))

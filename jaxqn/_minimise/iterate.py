@@ -11,11 +11,8 @@ from jaxqn._base.protocol import Curvature, Learnt, Point
 from jaxqn._base.status import Status
 from jaxqn._models.base import Model
 from jaxqn._problem.problem import Problem
-from jaxqn._problem.thresholds import VANISHED
+from jaxqn._problem.thresholds import VANISHED, least_gain
 from jaxqn._search.line import LineSearch
-
-# The least share of |f| that is worth looking for. It places x to about ten digits.
-FINEST = 1e-19
 
 
 class Setup(NamedTuple):
@@ -117,9 +114,4 @@ class Iterate(NamedTuple):
         """
         fun = self.point.fun
         nothing = jnp.minimum(max(epsilon(fun) ** 3, VANISHED) * self.unit(), VANISHED)
-        return jnp.where(jnp.abs(fun) <= nothing, nothing, relative_target(fun))
-
-
-def relative_target(fun: Array) -> Array:
-    """A gain far below the rounding of f, which leaves room for a valley that is hard to see."""
-    return max(epsilon(fun) ** 1.5, FINEST) * jnp.abs(fun)
+        return jnp.where(jnp.abs(fun) <= nothing, nothing, least_gain(fun))

@@ -12,9 +12,10 @@ from jax import Array
 from jaxqn._base.arrays import divide, dot, filled_like, largest, once, uneven
 from jaxqn._base.protocol import Curvature
 from jaxqn._minimise.diagonal import Diagonal
-from jaxqn._minimise.iterate import FINEST
-from jaxqn._minimise.stall import ALIKE, CLEARANCE, Probe, Stall
+from jaxqn._minimise.stall import ALIKE, CLEARANCE, Stall
 from jaxqn._models.base import Secant
+from jaxqn._problem.probes import Probe
+from jaxqn._problem.thresholds import FINEST
 
 OPEN, SOLVED, CONCAVE, NEEDLESS = range(4)
 

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.arrays import dot, once
-from jaxqn._base.blocks import isfinite, where
+from jaxqn._base.arrays import once
 from jaxqn._base.protocol import Point
 from jaxqn._base.pytree import STATIC, pytree
 from jaxqn._minimise.iterate import Iterate, Setup
+from jaxqn._problem.probes import Site
 from jaxqn._problem.thresholds import JITTER, ROUGHEST
 from jaxqn._search.line import Line
 
@@ -32,38 +32,6 @@ MAX_PROBES = 20
 def resolvable(gain: Array) -> Array:
     """The gain, or the least whose probes do not underflow."""
     return jnp.maximum(gain, float(jnp.finfo(gain.dtype).tiny) ** 0.8)
-
-
-class Probe(NamedTuple):
-    """An evaluation at x + s. Its y is zero in the entries that are not free."""
-
-    s: Array
-    y: Array
-    drop: Array  # of f; -inf if f is not finite there
-
-    @property
-    def ys(self) -> Array:
-        """The energy; inf if anything is not finite."""
-        ys = dot(self.y, self.s)
-        return where(isfinite(ys) & isfinite(self.drop), ys, jnp.inf)
-
-
-@pytree
-@dataclasses.dataclass(frozen=True)
-class Site:
-    """The point around which to probe. `jaxqn.optax` makes one too."""
-
-    x: Array
-    fun: Array
-    grad: Array  # zero in the entries that are not free
-    free: Array | bool
-    reach: Array
-    energy: Array
-    eps: float = dataclasses.field(metadata=STATIC)
-
-    def probe(self, point: Point) -> Probe:
-        drop = where(isfinite(point.fun), self.fun - point.fun, -jnp.inf)
-        return Probe(point.x - self.x, where(self.free, point.grad - self.grad, 0), drop)
 
 
 class Stall(NamedTuple):
@@ -94,7 +62,7 @@ class Stall(NamedTuple):
         target = resolvable(it.target())
         energy = CLEARANCE * target * GROWTH ** failures.astype(x.dtype) + ALIKE * withheld
         free = problem.region.free(x, grad)
-        site = Site(x, fun, where(free, grad, 0), free, it.reach(), energy, eps)
+        site = Site(x, fun, jnp.where(free, grad, 0), free, it.reach(), energy, eps)
         return Stall(setup, it, line, due, site, target, ceiling, failures)
 
     def knew_noise(self) -> Array:
@@ -113,7 +81,7 @@ class Stall(NamedTuple):
 @pytree
 @dataclasses.dataclass(frozen=True)
 class Probing:
-    """A loop that makes one `kind` of measurement, if it is `wanted`, within the budget.
+    """A loop that makes one `kind` of measurement, within the budget.
 
     A measurement has `begin`, `is_over`, `ask` for the next move, and `tell` for its probe. Each
     also takes the stall, and what is `known`.
@@ -122,7 +90,6 @@ class Probing:
     kind: Any = dataclasses.field(metadata=STATIC)
     stall: Stall
     known: tuple[Any, ...] = ()
-    wanted: Array | bool = True
 
     def first(self) -> tuple[Any, Array]:
         return self.kind.begin(self.stall, *self.known), self.stall.it.nfev
@@ -130,7 +97,7 @@ class Probing:
     def going(self, state: tuple[Any, Array]) -> Array:
         (measured, nfev), stall = state, self.stall
         last = jnp.minimum(stall.it.nfev + MAX_PROBES, stall.setup.problem.limits.maxfev)
-        return stall.due & self.wanted & ~measured.is_over(stall, *self.known) & (nfev < last)
+        return stall.due & ~measured.is_over(stall, *self.known) & (nfev < last)
 
     def ask(self, state: tuple[Any, Array]) -> Array:
         move = state[0].ask(self._in_turn(state), *self.known)

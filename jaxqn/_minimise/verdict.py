@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.arrays import largest
+from jaxqn._base.arrays import divide, largest
 from jaxqn._base.status import Status, first_that_holds
 from jaxqn._minimise.diagonal import Diagonal
 from jaxqn._minimise.iterate import Attempt, Iterate
 from jaxqn._minimise.newton_step import CONCAVE, OPEN, SOLVED, NewtonStep
-from jaxqn._minimise.plateau import Plateau
 from jaxqn._minimise.stall import ALIKE, GROWTH, MAX_PROBES, Stall
-from jaxqn._problem.thresholds import ROUGHEST, VANISHED
+from jaxqn._problem.thresholds import JITTER, ROUGHEST, VANISHED
+from jaxqn._survey.claim import Claim, Findings
 
 # A solve fails after more than this many checks in a row whose gain could not be had.
 MAX_FAILURES = 3
@@ -28,7 +28,8 @@ class Evidence(NamedTuple):
     gain: Array
     arrived: Array  # x is a minimiser, unless it is on a plateau
     converged: Array  # ... and the default rule holds
-    level: Array  # it has arrived, or the diagonal would not settle, as at the edge of a plateau
+    exact: Array  # f is zero, as far as the rounding of x can tell
+    level: Array  # the solve would end, or the diagonal would not settle, as at a plateau's edge
 
 
 def weigh(stall: Stall, diagonal: Diagonal, newton: NewtonStep) -> Evidence:
@@ -73,36 +74,56 @@ def weigh(stall: Stall, diagonal: Diagonal, newton: NewtonStep) -> Evidence:
         (negligible | excused) & credible & resolved
     )
     converged = zero | (solved & (gain <= stall.target))
-    return Evidence(step, gain, arrived, converged, arrived | ~diagonal.settled)
+    terms = jnp.sum(jnp.abs(site.grad * site.x))
+    exact = jnp.where(size == 0, terms == 0, size <= ALIKE * site.eps * terms)
+    level = stall.due & (arrived | _is_hopeless(stall) | ~diagonal.settled)
+    return Evidence(step, gain, arrived, converged, exact, level)
+
+
+def claim(stall: Stall, diagonal: Diagonal, newton: NewtonStep, evidence: Evidence) -> Claim:
+    """What the survey needs to know."""
+    it, site, size = stall.it, stall.site, jnp.abs(stall.site.fun)
+    rounding = diagonal.rounding(site)
+    noise = it.noise + JITTER * (site.eps * size + jnp.sqrt(size * rounding) + 4 * rounding)
+    stiffness = jnp.abs(stall.setup.model.diagonal(newton.curvature))
+    return Claim(
+        stall.setup.problem,
+        site,
+        read=None,
+        flat=site.free & diagonal.flat & (site.x != 0),
+        growth=divide(jnp.abs(site.x), it.scale),
+        doubt=-stiffness * it.scale * it.scale,
+        lengths=diagonal.b**-0.5,
+        noise=noise,
+        margin=stall.ceiling / ALIKE + noise,
+        exact=evidence.exact,
+    )
 
 
 def judge(
-    stall: Stall,
-    diagonal: Diagonal,
-    newton: NewtonStep,
-    evidence: Evidence,
-    plateau: Plateau,
+    stall: Stall, diagonal: Diagonal, newton: NewtonStep, evidence: Evidence, found: Findings
 ) -> Iterate:
     """The iterate with its status, and with the step to try if it runs on."""
     it, site, problem, last = stall.it, stall.site, stall.setup.problem, stall.it.attempt
-    escapes = plateau.drop > 0
-    arrived = evidence.arrived & plateau.is_over(stall, diagonal) & ~escapes
-    hopeless = (stall.failures > MAX_FAILURES) & stall.knew_noise() & ~arrived
+    escapes, arrived = found.drop > 0, evidence.arrived & found.clear
+    hopeless = _is_hopeless(stall) & ~arrived
     status = first_that_holds(
-        (_has_run_away(stall, arrived | hopeless), Status.UNBOUNDED),
+        (_has_run_away(stall, evidence.arrived | hopeless), Status.UNBOUNDED),
+        (found.undetermined & (evidence.arrived | hopeless), Status.UNDETERMINED),
         (arrived & evidence.converged & problem.limits.has_default_rule(), Status.CONVERGED),
         (arrived, Status.PRECISION_LIMIT),
         (hopeless & stall.line.blocked, Status.NONFINITE),
         (hopeless, Status.LINE_SEARCH_FAILED),
     )
-    step = jnp.where(escapes, plateau.ask(stall, diagonal), evidence.step)
-    gain = jnp.where(escapes, plateau.drop, evidence.gain)
+    step = jnp.where(escapes, found.move, evidence.step)
+    gain = jnp.where(escapes, found.drop, evidence.gain)
     # A gain that the rounding of x accounts for is no sign of a valley.
     rescued = (stall.failures == 0) & (evidence.gain > diagonal.rounding(site))
     rescued &= ~stall.setup.model.is_stale(it.nit)
     rescues = last.rescues + rescued.astype(jnp.int32)
     return it._replace(
-        status=problem.limits.status(status, it.nit, it.nfev),
+        nfev=found.nfev,
+        status=problem.limits.status(status, it.nit, found.nfev),
         curvature=newton.curvature,
         fresh=jnp.bool_(False),
         direction=problem.around(it.point).feasible(site.x, step),
@@ -115,6 +136,11 @@ def judge(
             jnp.where(stall.failures > 0, last.fun, site.fun), gain, stall.failures, rescues
         ),
     )
+
+
+def _is_hopeless(stall: Stall) -> Array:
+    """Whether step after step has failed, although the searches allowed for the noise."""
+    return (stall.failures > MAX_FAILURES) & stall.knew_noise()
 
 
 def _has_run_away(stall: Stall, ending: Array) -> Array:

@@ -1,5 +1,12 @@
 """The thresholds by which a minimisation, a fit and their errors are judged."""
 
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._base.arrays import epsilon
+
+# The least share of |f| that is worth looking for. It places x to about ten digits.
+FINEST = 1e-19
 # Steps without progress that make a stall.
 PATIENCE = 10
 # A decrease of at most this many roundings of f is no progress.
@@ -8,9 +15,12 @@ JITTER = 4
 ROUGHEST = 1e-4
 # Below this, f may count as zero.
 VANISHED = 1e-32
-# The multiples of an entry at which to look for the end of a plateau: inwards, then outwards.
-FACTORS = (1e-1, 1e-2, 1e-3, 1e-4, 1e1, 1e2, 1e3, 1e4)
 # A matrix of derivatives is known to this many roundings of its size.
 BLUR = 8
 # An unknown with a larger share than this in a direction that f cannot see has an infinite error.
 FAINT = 1e-3
+
+
+def least_gain(fun: Array) -> Array:
+    """A gain far below the rounding of f, which leaves room for a valley that is hard to see."""
+    return max(epsilon(fun) ** 1.5, FINEST) * jnp.abs(fun)

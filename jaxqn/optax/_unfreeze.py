@@ -7,8 +7,9 @@ from jaxqn._base import control
 from jaxqn._base.blocks import where
 from jaxqn._base.protocol import Point
 from jaxqn._minimise.diagonal import Diagonal
-from jaxqn._minimise.iterate import relative_target
-from jaxqn._minimise.stall import CLEARANCE, MAX_PROBES, Site, resolvable
+from jaxqn._minimise.stall import CLEARANCE, MAX_PROBES, resolvable
+from jaxqn._problem.probes import Site
+from jaxqn._problem.thresholds import least_gain
 from jaxqn.optax._loss import Loss
 
 Measured = tuple[Diagonal, Array]  # with the count of probes
@@ -16,7 +17,7 @@ Measured = tuple[Diagonal, Array]  # with the count of probes
 
 def measure(loss: Loss, here: Point, free: Array, reach: Array, eps: float, now: Array) -> Measured:
     """If `now`, measure the diagonal of the Hessian, as the solvers do at a stall."""
-    energy = CLEARANCE * resolvable(relative_target(here.fun))
+    energy = CLEARANCE * resolvable(least_gain(here.fun))
     site = Site(here.x, here.fun, where(free, here.grad, 0), free, reach, energy, eps)
 
     def unfinished(measured: Measured) -> Array:

@@ -1,0 +1,96 @@
+"""Look for the end of a plateau, such as b is on in 1 - exp(-bt) when it is large.
+
+The entries on which f hardly depends first go a long way to each side. Those that meet a slope on
+both are at a minimum, however shallow. The others are divided and multiplied by powers of ten. If f
+falls, the solve goes on from there. If it changes otherwise, the data have lost their hold on these
+entries. If it never changes, they are unused, which does no harm.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn._base.arrays import dot, filled_like
+from jaxqn._base.protocol import Point
+from jaxqn._base.triangular import entry
+from jaxqn._problem.thresholds import least_gain
+from jaxqn._survey.claim import Claim, Findings
+
+# The first probes move an entry outwards by these shares of its reach.
+SIDES = (-0.5, 0.5)
+# The later ones multiply it by these factors.
+FACTORS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-16, 1e1, 1e2, 1e3, 1e4)
+# A peak that has left its data stays away if its centre and its width grow alike. So the last
+# factor is also given to every third entry alone.
+GROUPS = 3
+SIZES = (*SIDES, *FACTORS, *FACTORS[-1:] * GROUPS)
+
+
+class Search(NamedTuple):
+    """How far it has got."""
+
+    probes: Array
+    loose: Array  # the flat entries that meet no slope on one side
+    endless: Array  # some have no bound there either
+    noticed: Array  # f has changed since, and not as a parabola does
+    drop: Array  # of f at the last probe, if that is worth going on from
+    move: Array  # to that probe
+
+
+class Plateau(NamedTuple):
+    """A loop that runs if it is `wanted`."""
+
+    claim: Claim
+    wanted: Array
+    nfev: Array
+
+    def first(self) -> Search:
+        claim, no = self.claim, jnp.bool_(False)
+        zero, zeros = jnp.zeros_like(claim.noise), filled_like(claim.site.x, 0)
+        return Search(jnp.int32(0), claim.flat & False, no, no, zero, zeros)
+
+    def going(self, search: Search) -> Array:
+        return self._is_open(search) & self.claim.affords(self.nfev + search.probes)
+
+    def ask(self, search: Search) -> Array:
+        return self.claim.near(self._move(search))
+
+    def tell(self, search: Search, point: Point) -> Search:
+        claim, site, probe = self.claim, self.claim.site, self.claim.probe(point)
+        slopes, aside = (site.grad + probe.y) * probe.s, search.probes < len(SIDES)
+        level = slopes <= least_gain(site.fun)
+        # A rise that no slope accounts for may be any entry's.
+        explained = -probe.drop <= claim.margin + jnp.sum(jnp.where(level, 0, slopes))
+        loose = claim.flat & level & explained & aside
+        unforeseen = jnp.abs(probe.drop + dot(site.grad + probe.y / 2, probe.s))
+        noticed = ~aside & (unforeseen > claim.margin + jnp.abs(probe.drop) / 4)
+        return Search(
+            probes=search.probes + 1,
+            loose=search.loose | loose,
+            endless=search.endless | jnp.any(loose & claim.is_endless(self._move(search))),
+            noticed=search.noticed | noticed,
+            drop=jnp.where(probe.drop > claim.margin, probe.drop, 0),
+            move=probe.s,
+        )
+
+    def result(self, search: Search) -> Findings:
+        ended = self.wanted & ~self._is_open(search) & (search.drop == 0)
+        lost = ended & search.endless & search.noticed & ~self.claim.exact
+        return Findings(ended & ~lost, lost, search.drop, search.move, self.nfev + search.probes)
+
+    def _is_open(self, search: Search) -> Array:
+        more = jnp.any(self._moving(search)) & (search.probes < len(SIZES))
+        return self.wanted & more & (search.drop == 0)
+
+    def _moving(self, search: Search) -> Array:
+        return jnp.where(search.probes < len(SIDES), self.claim.flat, search.loose)
+
+    def _move(self, search: Search) -> Array:
+        x, reach = self.claim.site.x, self.claim.site.reach
+        size, group = entry(jnp.array(SIZES, x.dtype), search.probes), len(SIZES) - search.probes
+        chosen = (group > GROUPS) | (jnp.arange(x.size, dtype=np.int32) % GROUPS == group - 1)
+        aside, scaled = size * jnp.copysign(reach, x), size * jnp.where(x == 0, reach, x) - x
+        move = jnp.where(search.probes < len(SIDES), aside, scaled)
+        return jnp.where(self._moving(search) & chosen, move, 0)

@@ -1,0 +1,151 @@
+"""Follow a valley that may lead to infinity, as when a·exp(-bt) + c imitates a line.
+
+One entry that has grown is held at twice its value, and f is minimised over the others. Holding it
+removes the valley, so that is easy. If f has risen, x is a minimum. If not, the entry is held
+ever further inwards. If f rises there, the solve is on its way to infinity. If it never does, the
+entry is redundant, which does no harm.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._base.arrays import divide, dot, filled_like, largest, once, select, uneven
+from jaxqn._base.protocol import Point
+from jaxqn._models.base import Model, Secant
+from jaxqn._models.dense import Bfgs
+from jaxqn._models.limited import Lbfgs
+from jaxqn._problem.thresholds import ROUGHEST
+from jaxqn._survey.claim import Claim, Findings
+
+# An entry is suspect once it has grown by this factor.
+GROWN = 8.0
+# The factors on such entries, for the first stage and for each later one.
+OUTWARDS, INWARDS = 2.0, 1 / 16
+# A step moves no entry by more than this many times its size.
+LONGEST = 4.0
+# Beyond this many unknowns, the minimisation keeps a few vectors in place of a matrix.
+DENSE, PAIRS = 32, 2
+# A rise is real once this many probes have not halved it, if the model promises far less.
+PATIENCE, FAR = 4, 1e3
+# The most probes in a row that do not halve it, and the most in all.
+MAX_IDLE, MAX_PROBES = 12, 200
+
+OPEN, CLEAR, UNDETERMINED, LOWER = range(4)
+
+
+class Profile(NamedTuple):
+    """The minimisation with one entry held. Its gradient and its model are in units of `lengths`."""
+
+    outcome: Array
+    probes: Array
+    factor: Array  # on the held entry
+    move: Array  # from x to the lowest point of this stage
+    rise: Array  # of f there; inf before the stage's first probe
+    grad: Array
+    curvature: Any
+    step: Array  # from there to the next probe
+    alpha: Array  # of that step
+    milestone: Array  # the rise when it last halved
+    idle: Array  # probes since then
+    straight: Array  # the very first probe was level
+
+
+class Valley(NamedTuple):
+    """A loop that runs if the `earlier` findings are clear, and an entry has grown."""
+
+    claim: Claim
+    earlier: Findings
+
+    def first(self) -> Profile:
+        x, none, one = self.claim.site.x, jnp.int32(0), jnp.ones_like(self.claim.noise)
+        wanted = self.earlier.clear & jnp.any(self._grown()) & ~self.claim.exact
+        zeros, inf = filled_like(x, 0), one * jnp.inf
+        return Profile(
+            jnp.where(wanted, OPEN, jnp.int32(CLEAR)), none, OUTWARDS * one, move=zeros, rise=inf,
+            grad=zeros, curvature=self._model().init(x, None), step=self._scaling(zeros, OUTWARDS),
+            alpha=one, milestone=inf, idle=none, straight=jnp.bool_(False),
+        )  # fmt: skip
+
+    def going(self, at: Profile) -> Array:
+        return (at.outcome == OPEN) & self.claim.affords(self.earlier.nfev + at.probes)
+
+    def ask(self, at: Profile) -> Array:
+        return self.claim.near(at.move + at.step)
+
+    def tell(self, before: Profile, point: Point) -> Profile:
+        claim = self.claim
+        at, promise = self._descended(before, point)
+        outwards = at.factor > 1
+        level = at.rise <= jnp.where(outwards, 1, 10) * claim.noise
+        settled = (at.idle >= PATIENCE) & (FAR * promise < at.rise) & (at.rise < jnp.inf)
+        # If f was level outwards with no minimisation, it needs none inwards.
+        settled |= at.straight & (at.rise < jnp.inf)
+        spent = (at.idle >= MAX_IDLE) | (at.probes >= MAX_PROBES) | (at.rise == jnp.inf)
+        home = at.factor * jnp.max(jnp.where(self._held(), claim.growth, 0)) <= 1
+        outcome = jnp.where(jnp.where(level, home, spent), CLEAR, jnp.int32(OPEN))
+        outcome = jnp.where(settled & ~level, jnp.where(outwards, CLEAR, jnp.int32(UNDETERMINED)), outcome)
+        lower = -at.rise > claim.margin + ROUGHEST * jnp.abs(claim.site.fun)
+        at = at._replace(outcome=jnp.where(lower, LOWER, outcome))
+
+        factor, inf = jnp.minimum(at.factor, 1) * INWARDS, at.rise + jnp.inf
+        step = jnp.where(outwards, self._scaling(0 * at.move, INWARDS) - at.move, self._scaling(at.move, INWARDS))
+        inwards = at._replace(factor=factor, rise=inf, step=step, milestone=inf)
+        inwards = inwards._replace(straight=at.straight | (at.probes == 1))
+        return select(level & ~lower, inwards, at)
+
+    def result(self, at: Profile) -> Findings:
+        earlier, lower = self.earlier, at.outcome == LOWER
+        return Findings(
+            clear=earlier.clear & (at.outcome == CLEAR),
+            undetermined=earlier.undetermined | (at.outcome == UNDETERMINED),
+            drop=jnp.where(lower, -at.rise, earlier.drop),
+            move=jnp.where(lower, at.move, earlier.move),
+            nfev=earlier.nfev + at.probes,
+        )
+
+    def _descended(self, at: Profile, point: Point) -> tuple[Profile, Array]:
+        """One step of BFGS, and the gain that it then promises.
+
+        It needs no line search, since it also learns from a step that fails.
+        """
+        claim, model, probe = self.claim, self._model(), self.claim.probe(point)
+        lengths = jnp.where(claim.site.free & ~self._held(), claim.lengths, 0)
+        grad = lengths * (claim.site.grad + probe.y)
+        s, y = once((jnp.where(lengths > 0, divide(probe.s - at.move, lengths), 0), grad - at.grad))
+        ys, first = dot(y, s), at.rise == jnp.inf
+        lower = (-probe.drop < at.rise) & (jnp.abs(ys) < jnp.inf)
+        usable = ~first & (ys > 0) & (ys < jnp.inf)
+        pair = Secant(s, y, ys, -at.alpha * dot(at.grad, s), usable, jnp.bool_(False))
+        curvature = model.update(at.curvature, pair, claim.site.x, resize=True)
+
+        move, rise, grad = select(lower, (probe.s, -probe.drop, grad), (at.move, at.rise, at.grad))
+        d = model.direction(curvature, grad)
+        onwards = jnp.where(usable | first, 1, 4 * at.alpha)
+        alpha = jnp.where(lower, onwards, jnp.where(usable, 0.5, 0.1) * at.alpha)
+        natural = jnp.minimum(claim.lengths * jnp.sqrt(jnp.abs(rise)), claim.site.reach)
+        room = LONGEST * jnp.maximum(jnp.abs(claim.site.x + move), natural)
+        alpha = jnp.minimum(alpha, divide(1, largest(divide(lengths * d, room))))
+        halved = rise < at.milestone / 2
+        milestone, idle = jnp.where(halved, rise, at.milestone), jnp.where(halved, 0, at.idle + 1)
+        at = at._replace(probes=at.probes + 1, move=move, rise=rise, grad=grad, curvature=curvature)
+        at = at._replace(step=alpha * lengths * d, alpha=alpha, milestone=milestone, idle=idle)
+        return at, -dot(grad, d) / 2
+
+    def _model(self) -> Model:
+        return Bfgs() if self.claim.site.x.size <= DENSE else Lbfgs(PAIRS)
+
+    def _grown(self) -> Array:
+        claim = self.claim
+        return claim.site.free & (claim.growth > GROWN) & claim.is_endless(claim.site.x)
+
+    def _held(self) -> Array:
+        # Two entries that tie must not both be held.
+        doubt = self.claim.doubt * (1 + uneven(self.claim.doubt) / 100)
+        doubt = jnp.where(self._grown(), doubt, -jnp.inf)
+        return self._grown() & (doubt >= jnp.max(doubt))
+
+    def _scaling(self, move: Array, factor: float) -> Array:
+        """The step from x + `move` that multiplies the entries that have grown."""
+        return jnp.where(self._grown(), (factor - 1) * (self.claim.site.x + move), 0)
