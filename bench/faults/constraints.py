@@ -43,14 +43,14 @@ def units(rng, count):
 
     def f(x, unit, B, best, row):
         z = x / unit - best
-        return z @ B @ z / 2 + row @ z
+        return z @ B @ z / 2 + jnp.where(best[0] > 0, row @ z, 0)
 
     def is_right(x, unit, B, best, row):
         return jnp.max(jnp.abs(x / unit - best)) < 0.02
 
     root, (best, row) = rng.normal(size=(count, 4, 4)), rng.normal(size=(2, count, 4))
     args = 10 ** rng.uniform(-6, 6, (count, 4)), np.eye(4) + root @ root.mT / 4, best, row
-    options = {"ineq": lambda x, unit, B, best, row: row @ (x / unit - best)}
+    options = {"ineq": lambda x, unit, B, best, row: row @ (x / unit - best) + (best[0] <= 0)}
     return Family(f, np.ones((count, 4)), args, is_right, SQP, options)
 
 
@@ -64,8 +64,12 @@ def equilibria(rng, count):
         return jnp.max(jnp.abs(n - best)) < 3e-3
 
     A = rng.integers(0, 3, (count, 4, 9)) + np.eye(4, 9)
-    best = 10 ** np.where(np.arange(9) < 6, rng.uniform(-1.5, 0, (count, 9)), rng.uniform(-11, -7, (count, 9)))
-    g = np.einsum("ki,kij->kj", rng.normal(size=(count, 4)), A) - np.log(best / best.sum(1, keepdims=True))
+    best = 10 ** np.where(
+        np.arange(9) < 6, rng.uniform(-1.5, 0, (count, 9)), rng.uniform(-11, -7, (count, 9))
+    )
+    g = np.einsum("ki,kij->kj", rng.normal(size=(count, 4)), A) - np.log(
+        best / best.sum(1, keepdims=True)
+    )
     options = {"eq": lambda n, g, A, best: A @ (n - best), "bounds": (1e-20, None)}
     return Family(f, np.full((count, 9), 0.1), (g, A, best), is_right, SQP, options, honest=True)
 

@@ -29,6 +29,7 @@ class Family:
     solvers: tuple = MINIMISERS
     options: dict = dataclasses.field(default_factory=dict)
     honest: bool = False
+    dtypes: tuple = ("float64", "float32")
 
     def f(self, x, *args):
         value = self.function(x, *args)
@@ -85,7 +86,9 @@ def strict_minimum(f, share=1e-3, floor=0.0):
         size = jnp.maximum(jnp.abs(x), 1)
         H, g = jax.hessian(f)(x, *args) * jnp.outer(size, size), jax.grad(f)(x, *args) * size
         allowed = share * jnp.abs(f(x, *args)) + floor
-        return (jnp.linalg.eigvalsh(H)[0] > allowed / 10) & (g @ jnp.linalg.solve(H, g) < 2 * allowed)
+        return (jnp.linalg.eigvalsh(H)[0] > allowed / 10) & (
+            g @ jnp.linalg.solve(H, g) < 2 * allowed
+        )
 
     return is_right
 

@@ -66,7 +66,11 @@ def lost_peaks(rng, count):
 
     centre = 10 ** rng.uniform(1, 3.5, (count, 1))
     t = centre * np.linspace(0.7, 1.3, 40)
-    y = 1 + 5 * np.exp(-0.5 * ((t - centre) / (0.05 * centre)) ** 2) + 0.1 * rng.normal(size=t.shape)
+    y = (
+        1
+        + 5 * np.exp(-0.5 * ((t - centre) / (0.05 * centre)) ** 2)
+        + 0.1 * rng.normal(size=t.shape)
+    )
     return Family(residual, np.ones((count, 4)), (t, y), strict_minimum(squares(residual)), FITTERS)
 
 

@@ -1,5 +1,7 @@
 """Where rounding, a bound or a start tempts a solver to stop short of a minimum that exists."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -24,7 +26,9 @@ def chains(rng, count):
     n = 2000
 
     def f(u, load):
-        return (n + 1) * jnp.sum(jnp.diff(u, prepend=0, append=0) ** 2) / 2 - load * u.sum() / (n + 1)
+        return (n + 1) * jnp.sum(jnp.diff(u, prepend=0, append=0) ** 2) / 2 - load * u.sum() / (
+            n + 1
+        )
 
     def is_right(u, load):
         t = jnp.arange(1, n + 1) / (n + 1)
@@ -34,7 +38,7 @@ def chains(rng, count):
     return Family(f, np.zeros((len(loads), n)), (loads,), is_right, ("lbfgs",))
 
 
-def nested_models(rng, count):
+def nested_models(rng, count, origin=1e3):
     """Poisson regressions from the fit without the last term, with one unknown far from zero."""
 
     def f(p, X, counts, origin):
@@ -48,7 +52,7 @@ def nested_models(rng, count):
             p -= np.clip(np.linalg.solve(X.T * rates @ X, X.T @ (rates - counts)), -1, 1)
         return p
 
-    X, origin = rng.normal(size=(count, 50, 3)), 10 ** rng.uniform(2, 3.5, count)
+    X, origin = rng.normal(size=(count, 50, 3)), origin * 10 ** rng.uniform(-1, 0.3, count)
     X[:, :, 0] = 1
     counts = rng.poisson(np.exp(X @ [1, 0.3, 0.3])) * 1.0
     x0 = np.array([[*newton(a[:, :2], k), 0] for a, k in zip(X, counts, strict=True)])
@@ -61,6 +65,11 @@ def nested_models(rng, count):
         lambda p, *args: jnp.abs(p[2] - args[-1]) < 0.01,
         honest=True,
     )
+
+
+def distant_nested_models(rng, count):
+    """The same with an origin of 1e6, which only float64 can hold."""
+    return dataclasses.replace(nested_models(rng, count, 1e6), dtypes=("float64",))
 
 
 def _decay(p, t, y, weights):
@@ -108,4 +117,4 @@ def half_precision(rng, count):
     return Family(f, x0, (), lambda x: f(x.astype(float)) < 1, ("bfgs", "lbfgs"))
 
 
-FAMILIES = (corner_saddles, chains, nested_models, heavy_rows, tiny_data, powell, half_precision)
+FAMILIES = (corner_saddles, chains, nested_models, distant_nested_models, heavy_rows, tiny_data, powell, half_precision)

@@ -18,9 +18,10 @@ from jaxqn._api.solve import Task
 from jaxqn._base.pytree import pytree
 from jaxqn._boundary.bounds import as_box, as_region
 from jaxqn._boundary.constraints import Constrained, capture_constraints
-from jaxqn._boundary.layout import Layout, Split, as_start
+from jaxqn._boundary.layout import Layout, Split
 from jaxqn._boundary.objective import capture_objective
 from jaxqn._boundary.shards import own_start
+from jaxqn._boundary.start import as_start
 from jaxqn._constrained.driver import Sqp
 from jaxqn._constrained.iterate import Setup
 from jaxqn._problem.problem import Problem
@@ -97,7 +98,7 @@ def sqp(
             with their derivatives.
     """
     chosen = checked({**options, "eq": eq, "ineq": ineq})
-    return solve(f, as_start(x0), _options.as_args(args), chosen)
+    return solve(f, as_start(x0, chosen["fixed"]), _options.as_args(args), chosen)
 
 
 def checked(options: Mapping[str, Any]) -> dict[str, Any]:

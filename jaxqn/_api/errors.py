@@ -11,10 +11,11 @@ from jax import Array
 from jaxqn._api.likelihood import Likelihood
 from jaxqn._api.options import as_args
 from jaxqn._boundary.jaxpr.cache import run_afresh
-from jaxqn._boundary.layout import Layout, as_start, list_as_array
+from jaxqn._boundary.layout import Layout, Split, list_as_array
 from jaxqn._boundary.names import entry_names
 from jaxqn._boundary.objective import split_aux
 from jaxqn._boundary.residual import capture_fit
+from jaxqn._boundary.start import as_start
 from jaxqn._inference.covariance import propagated
 
 KINDS = ("hessian", "sandwich")
@@ -113,7 +114,7 @@ def covariance(
         return run_afresh(lambda at: at.spread().matrix(), likelihood)
     if value_and_grad is True:
         raise ValueError("A sandwich needs the gradient of each term. Leave value_and_grad out.")
-    scores, terms, _ = capture_fit(f, as_start(x), as_args(args), has_aux, None, "f")
+    scores, terms, _ = capture_fit(f, as_start(x, fixed), as_args(args), has_aux, None, "f")
     if Layout.of(terms).size == 1:
         raise ValueError(
             'With kind="sandwich", f must return one term for each observation, but it returned '
@@ -125,7 +126,7 @@ def covariance(
 
     def sandwich(both: tuple[Likelihood, Any]) -> Array:
         at, scores = both
-        return at.spread().sandwiched(scores(at.x).grad).matrix()
+        return at.sandwich(scores(at.x).grad).matrix()
 
     likelihood, _ = Likelihood.of(total, x, args, bounds, fixed, False, value_and_grad)
     return run_afresh(sandwich, (likelihood, scores))
@@ -150,6 +151,8 @@ def propagate(g: Callable[[Any], Any], x: Any, covariance: Any) -> tuple[Any, An
             or NaN row affects only the outputs that depend on its entry.
     """
     split, covariance = as_start(x), list_as_array(covariance)
+    if np.shape(covariance)[:1] == (Layout.of(Split.of(x)).size,):
+        split = Split.of(list_as_array(x))  # its whole numbers were fixed, and so have no rows
     layout = Layout.of(split)
     if np.shape(covariance) != (layout.size, layout.size):
         raise ValueError(

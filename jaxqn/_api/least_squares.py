@@ -18,9 +18,11 @@ from jaxqn._api.result import Result
 from jaxqn._api.solve import Task
 from jaxqn._base.pytree import pytree
 from jaxqn._boundary.bounds import as_region
-from jaxqn._boundary.layout import Layout, Split, as_start
+from jaxqn._boundary.layout import Layout, Split
+from jaxqn._boundary.names import printable
 from jaxqn._boundary.residual import capture_fit, flat_mask
 from jaxqn._boundary.shards import own_start
+from jaxqn._boundary.start import as_start
 from jaxqn._fit.driver import Fitter
 from jaxqn._fit.iterate import Setup
 from jaxqn._fit.losses import RHO, Loss
@@ -83,7 +85,8 @@ class Fit(Result):
         resting = memory.notes(state._memory).resting
         arrays = map(np.asarray, (values, normal.stderr(), self.covariance, normal.held, resting))
         squares = sum(float(np.sum(np.abs(np.asarray(r, complex)) ** 2)) for r in rows)
-        return Table(state, self.labels, *arrays, squares, int(self.dof))  # type: ignore[call-arg,arg-type]
+        labels = list(map(printable, self.labels))
+        return Table(state, labels, *arrays, squares, int(self.dof))  # type: ignore[call-arg,arg-type]
 
 
 # Pickles name the public module, so that this file is free to move.
@@ -162,7 +165,8 @@ def fit(
 ) -> Fit:
     """`least_squares`, whose `options` may also say what gain is `enough`."""
     chosen, args = DEFAULTS | dict(options), _options.as_args(args)
-    x = own_start(as_start(x0), residual, args, (chosen, mask), chosen["has_aux"])
+    x = as_start(x0, chosen["fixed"])
+    x = own_start(x, residual, args, (chosen, mask), chosen["has_aux"])
     layout = Layout.of(x)
     _options.check_dense_size(layout, chosen["dense_limit"])
     linearise, blank, eps = capture_fit(residual, x, args, chosen["has_aux"], mask)

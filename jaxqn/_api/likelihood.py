@@ -12,9 +12,10 @@ from jaxqn._api import options as _options
 from jaxqn._base.pytree import STATIC, pytree
 from jaxqn._boundary.bounds import as_box, as_region
 from jaxqn._boundary.jaxpr.capture import Captured
-from jaxqn._boundary.layout import Layout, Split, as_start
+from jaxqn._boundary.layout import Layout, Split
 from jaxqn._boundary.objective import NeedsForwardMode, capture_objective
 from jaxqn._boundary.shards import own_start
+from jaxqn._boundary.start import as_start
 from jaxqn._inference import hessian
 from jaxqn._inference.covariance import Spread
 from jaxqn._problem.region import Box
@@ -45,9 +46,14 @@ class Likelihood:
         switches = {"has_aux": has_aux, "value_and_grad": value_and_grad}
         _options.check_names(switches, switches, "")
         args = _options.as_args(args)
-        split = own_start(as_start(x), f, args, (bounds, fixed), paired=True)
+        split = own_start(as_start(x, fixed), f, args, (bounds, fixed), paired=True)
         layout = Layout.of(split)
-        _options.check_dense_size(layout, None, "f of only the entries whose errors you need")
+        if layout.size > _options.DEFAULT_DENSE_LIMIT:
+            raise ValueError(
+                f"Errors take a few matrices of n × n, and so n can be at most "
+                f"{_options.DEFAULT_DENSE_LIMIT:,}, but x has {layout.size:,} entries. Holding the "
+                "other entries is no remedy: it makes the errors of the rest too small."
+            )
         try:
             evaluate, eps = capture_objective(f, split, args, has_aux, value_and_grad)
         except NeedsForwardMode:
@@ -70,6 +76,15 @@ class Likelihood:
         root, lost = spectrum.root()
         known = free & jnp.isfinite(point.fun)
         return Spread(jnp.where(free[:, None], root, 0), lost, ~known, self.box.width() == 0)
+
+    def sandwich(self, scores: Array) -> Spread:
+        """The covariance that holds for any likelihood, from the gradients of its terms."""
+        spread = self.spread()
+
+        def gradient(move: Array) -> Array:
+            return self.evaluate(self.box.clip(self.x + move)).grad
+
+        return spread.sandwiched(scores).confirmed(spread, scores.sum(axis=1), gradient)
 
     def _has_second_derivative(self) -> bool:
         def product(x: Array) -> Any:

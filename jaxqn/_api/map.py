@@ -8,11 +8,13 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxqn._boundary.data import vet_data
+from jaxqn._boundary.data import check_leaf, wraps
 from jaxqn._boundary.jaxpr.cache import Cached, is_traced
 from jaxqn._boundary.jaxpr.capture import Captured, capture, is_staging
+from jaxqn._boundary.jaxpr.reading import calls_back
 from jaxqn._boundary.progress import counting
 
 # Each worker gets about this many chunks, so that all finish together.
@@ -51,13 +53,17 @@ def map(
     if is_traced(leaves) or is_staging():
         raise TypeError("jaxqn.map runs on the host. Under jit, vmap or grad, use jax.vmap.")
     leaves = [_as_rows(leaf) for leaf in leaves]
-    count, devices = _common_length(leaves), jax.local_devices()
+    count, devices = _common_length(leaves), _devices()
     workers = max(_cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
     size = _chunk_size(chunk, count, leaves, workers)
-    vet_data(jax.tree.unflatten(structure, [leaf[:size] for leaf in leaves]), "data")
+    wide = [_wraps_anywhere(leaf, size) for leaf in leaves]
+    for (path, _), leaf in zip(jax.tree.leaves_with_path(data), leaves, strict=True):
+        sample = leaf if np.ma.is_masked(leaf) else leaf[: size if len(leaf.shape) == 1 else 1]
+        check_leaf(sample, "data" + jax.tree_util.keystr(path))
 
     def rows(start: int) -> list[Any]:
-        return [_padded(leaf[start : start + size], size) for leaf in leaves]
+        parts = (_padded(leaf[start : start + size], size) for leaf in leaves)
+        return [1.0 * part if is_wide else part for part, is_wide in zip(parts, wide, strict=True)]
 
     def batch(_: None, *chunks: Any) -> Any:
         return jax.vmap(function)(*jax.tree.unflatten(structure, chunks))
@@ -79,10 +85,34 @@ def map(
             run, operands = ready[device]
             yield functools.partial(_store, results, start, run, *operands, *inputs)
 
+    def in_turn() -> Iterator[int]:
+        run = functools.partial(Cached(_leaves), program)
+        return (_store(results, start, run, *rows(start)) for start in range(0, count, size))
+
     with counting(count, progress) as advance:
-        for done in _in_parallel(tasks(), workers):
+        for done in in_turn() if _needs_this_thread(program) else _in_parallel(tasks(), workers):
             advance(done)
     return jax.tree.unflatten(outputs, results)
+
+
+def _devices() -> list[Any]:
+    """All, unless the caller has chosen one."""
+    return jax.local_devices() if jax.default_device.value is None else [*jnp.zeros(()).devices()]
+
+
+def _needs_this_thread(program: Captured) -> bool:
+    """JAX's settings hold for one thread, and callbacks, checks and meshes read them as they run."""
+    types = [jax.typeof(operand) for operand in program.operands]
+    meshes = [jax.sharding.get_abstract_mesh(), *(aval.sharding.mesh for aval in types)]
+    checked = jax.debug_nans.value or jax.debug_infs.value
+    return checked or calls_back(program.program.jaxpr) or not all(mesh.empty for mesh in meshes)
+
+
+def _wraps_anywhere(leaf: Any, size: int) -> bool:
+    """Every chunk must have one dtype, so 64-bit integers are read once ahead."""
+    if jax.dtypes.canonicalize_dtype(leaf.dtype, True) == leaf.dtype or leaf.dtype.kind not in "iu":
+        return False
+    return any(wraps(np.asarray(leaf[i : i + size])) for i in range(0, leaf.shape[0], size))
 
 
 def _leaves(program: Captured, *chunks: Any) -> list[Any]:

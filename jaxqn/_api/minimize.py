@@ -20,7 +20,7 @@ from jaxqn._base.protocol import Point
 from jaxqn._boundary.bounds import as_region, with_l1
 from jaxqn._boundary.jaxpr.capture import capture
 from jaxqn._boundary.jaxpr.sharing import Shared
-from jaxqn._boundary.layout import Layout, Split, as_start
+from jaxqn._boundary.layout import Layout, Split
 from jaxqn._boundary.objective import (
     capture_hessian,
     capture_objective,
@@ -28,6 +28,7 @@ from jaxqn._boundary.objective import (
     flat_like,
 )
 from jaxqn._boundary.shards import own_start
+from jaxqn._boundary.start import as_start
 from jaxqn._minimise.driver import Minimiser
 from jaxqn._minimise.iterate import Setup
 from jaxqn._models import METHODS
@@ -119,9 +120,10 @@ def minimize(
             unless given.
     """
     method, options = _chosen(method, eq, ineq, options)
+    x, args = as_start(x0, options["fixed"]), _options.as_args(args)
     if _name(method) == "sqp":
-        return constrained.solve(f, as_start(x0), _options.as_args(args), options)
-    return _task(f, as_start(x0), _options.as_args(args), method, options).solve()
+        return constrained.solve(f, x, args, options)
+    return _task(f, x, args, method, options).solve()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -145,7 +147,7 @@ class Solver:
 
     def init(self, x0: Any, *args: Any) -> QNState:
         """The state at `x0`, with f evaluated there."""
-        return _task(self._f, as_start(x0), args, self._method, self._options).init()
+        return self._task(as_start(x0, self._options["fixed"]), args).init()
 
     def step(self, state: QNState, *args: Any) -> QNState:
         """The state after one iteration. A finished state comes back unchanged.
@@ -153,7 +155,10 @@ class Solver:
         `args` must be those of `init`. For new ones, start again with the `state` option.
         """
         require_state(state)
-        return _task(self._f, state._x, args, self._method, self._options).step(state)
+        return self._task(state._x, args).step(state)
+
+    def _task(self, x: Split, args: tuple[Any, ...]) -> Task:
+        return _task(self._f, x, _options.as_args(args), self._method, self._options)
 
 
 @lists_options()

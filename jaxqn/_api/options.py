@@ -12,8 +12,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqn._api.state import QNState
+from jaxqn._boundary.data import as_data
 from jaxqn._boundary.layout import Layout, is_traceable, list_as_array
-from jaxqn._problem.limits import Gtol, Limits
+from jaxqn._problem.limits import Ftol, Gtol, Limits
 from jaxqn._search.line import LineSearch
 
 DEFAULT_MAXITER = 10_000
@@ -92,9 +93,14 @@ def check_names(options: Mapping[str, Any], known: Collection[str], who: str) ->
         raise ValueError(f"memory must be a concrete integer, at least 1, but got {memory!r}.")
 
 
-def as_args(args: Any) -> tuple[Any, ...]:
+def as_tuple(args: Any) -> tuple[Any, ...]:
     """As in SciPy, anything but a tuple is the one extra argument."""
     return args if isinstance(args, tuple) else (args,)
+
+
+def as_args(args: Any) -> tuple[Any, ...]:
+    """The extra arguments, as JAX can hold them."""
+    return as_data(as_tuple(args))
 
 
 def as_scalar(name: str, value: Any, dtype: Any, least: int = 0) -> Any:
@@ -125,14 +131,16 @@ def as_limits(options: Mapping[str, Any], dtype: Any) -> Limits:
     gtol, presumed = options["gtol"], None
     if isinstance(gtol, Gtol):
         gtol, presumed = gtol.value, np.bool_(gtol.presumed)
+    ftol, most = options["ftol"] if isinstance(options["ftol"], Ftol) else (options["ftol"], None)
     return Limits(
         gtol=as_scalar("gtol", gtol, dtype),
-        ftol=as_scalar("ftol", options["ftol"], dtype),
+        ftol=as_scalar("ftol", ftol, dtype),
         xtol=as_scalar("xtol", options["xtol"], dtype),
         maxiter=as_scalar("maxiter", DEFAULT_MAXITER if maxiter is None else maxiter, np.int32),
         maxfev=as_scalar("maxfev", _LARGEST_COUNT if maxfev is None else maxfev, np.int32, 1),
         max_step=max_step,
         presumed=presumed,
+        most=as_scalar("", most, dtype),
     )
 
 

@@ -14,7 +14,7 @@ from jaxqn._api.likelihood import Likelihood
 from jaxqn._api.options import DEFAULTS, as_limits, as_scalar, as_search
 from jaxqn._base.loop import Watchers, run
 from jaxqn._base.protocol import Learnt, Point
-from jaxqn._base.status import is_success
+from jaxqn._base.status import Status, is_success
 from jaxqn._boundary import effects
 from jaxqn._boundary.jaxpr.cache import is_traced, run_afresh
 from jaxqn._boundary.jaxpr.remesh import on_mesh_of
@@ -22,7 +22,7 @@ from jaxqn._boundary.jaxpr.sharing import Shared
 from jaxqn._boundary.layout import Layout
 from jaxqn._boundary.tangents import compiled
 from jaxqn._inference.covariance import Spread
-from jaxqn._inference.profile import Profiler
+from jaxqn._inference.profile import Profiler, measured_noise
 from jaxqn._minimise.driver import Minimiser
 from jaxqn._minimise.iterate import Setup
 from jaxqn._models.dense import Bfgs, InverseHessian
@@ -121,6 +121,9 @@ def _intervals(likelihood: Likelihood, spread: Spread, sigmas: Array) -> tuple[A
         setup = Setup(model, search, dataclasses.replace(problem, region=box), None)
         minimiser: Any = Minimiser(evaluate, setup)
         it, _ = run(minimiser, Watchers(), minimiser.start(start, Learnt(InverseHessian(H), fresh)))
-        return it.point, is_success(it.status)
+        # Another entry may go to infinity: f has then levelled off at its least value.
+        return it.point, is_success(it.status) | (it.status == Status.UNDETERMINED.value)
 
-    return Profiler(minimise, evaluate(x), spread, likelihood.box, sigmas, problem.eps).intervals()
+    point, box = evaluate(x), likelihood.box
+    noise = measured_noise(evaluate, point, spread, box, problem.eps)
+    return Profiler(minimise, point, spread, box, sigmas, noise, problem.eps).intervals()

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxqn._base.status import MESSAGES, Status, describe
 from jaxqn._boundary.jaxpr.cache import is_traced
-from jaxqn._boundary.names import leaf_names
+from jaxqn._boundary.names import leaf_names, printable
 
 # A report has at most this many rows of unknowns, and names at most this many correlations.
 MOST_ROWS, MOST_PAIRS = 40, 6
@@ -57,7 +57,9 @@ def _field(name: str, tree: Any) -> Iterator[str]:
         return
     yield f"  {name}:"
     leaves = jax.tree.leaves(tree)
-    for label, leaf in list(zip(leaf_names(tree, name), leaves, strict=True))[:MOST_ROWS]:
+    for label, leaf in zip(
+        map(printable, leaf_names(tree, name)), leaves[:MOST_ROWS], strict=False
+    ):
         yield f"    {label}: {leaf!s:.300}".replace("\n", "\n" + " " * (len(label) + 6))
     if len(leaves) > MOST_ROWS:
         yield f"    and {len(leaves) - MOST_ROWS} more"

@@ -11,9 +11,10 @@ from jaxqn._api.result import Result
 from jaxqn._api.solve import Task
 from jaxqn._boundary.bounds import as_region
 from jaxqn._boundary.jaxpr.sharing import Shared
-from jaxqn._boundary.layout import Layout, as_start
+from jaxqn._boundary.layout import Layout
 from jaxqn._boundary.residual import capture_equations
 from jaxqn._boundary.shards import own_start
+from jaxqn._boundary.start import as_start
 from jaxqn._problem.problem import Problem
 from jaxqn._roots.descent import FEW
 from jaxqn._roots.driver import RootFinder
@@ -95,7 +96,7 @@ def root(
     _options.check_names(options, ["method", "tol", *known], "root")
     chosen: dict[str, Any] = DEFAULTS | dict(options)
     args = _options.as_args(args)
-    x = own_start(as_start(x0), g, args, (chosen, tol), chosen["has_aux"])
+    x = own_start(as_start(x0, chosen["fixed"]), g, args, (chosen, tol), chosen["has_aux"])
     layout = Layout.of(x)
     newton = _checked_method(method, layout, chosen) == "newton"
     _options.check_dense_size(layout, chosen["dense_limit"], "a matrix-free solver")

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn._base.arrays import filled_like
-from jaxqn._boundary.data import warn
 from jaxqn._boundary.jaxpr.cache import is_traced
 from jaxqn._boundary.layout import Layout, Split, broadcasts_to, is_array, list_as_array
 from jaxqn._boundary.names import by_name, entry_names
@@ -17,7 +16,6 @@ from jaxqn._problem.orthants import Orthants
 from jaxqn._problem.region import Box, Unconstrained
 
 _FORM = "bounds must be (lower, upper), each None, a scalar, or a pytree like x0"
-PAIRS = "If it is a (min, max) pair for each unknown, pass tuple(zip(*bounds))."
 
 
 def as_region(bounds: Any, x: Split, fixed: Any = None) -> Unconstrained:
@@ -82,6 +80,12 @@ def _side_by_name(bounds: Mapping[Any, Any], side: int) -> dict[Any, Any]:
     return {key: chosen(key, pair) for key, pair in bounds.items()}
 
 
+def fixed_leaves(fixed: Any, x: Split) -> set[int]:
+    """The positions of the leaves that are known to be `fixed` in every entry."""
+    flags = zip(Layout.of(x).positions, _as_flags(fixed, x), strict=True)
+    return {position for position, held in flags if not is_traced(held) and np.all(held)}
+
+
 def _as_flags(fixed: Any, x: Split) -> list[Any]:
     """The `fixed` option, as booleans for each floating leaf of x."""
     form = "fixed must be a list of keys, or booleans as a prefix of x0"
@@ -118,8 +122,7 @@ def _check_form(bounds: Any, x: Split) -> None:
             f"{_FORM}, but got {bounds!r:.80}. For SciPy's list of (min, max) pairs, use "
             "jaxqn.scipy.minimize."
         )
-    if single and pins_by_pairs(bounds):
-        warn(f"bounds={bounds!r} is read as (lower, upper), and so holds an unknown fixed. {PAIRS}")
+    refuse_pairs(bounds, always=_are_pairs(bounds))
 
 
 def as_side(bound: Any, open_side: float) -> Any:
@@ -151,16 +154,22 @@ def _are_pairs(bounds: Any) -> bool:
     return isinstance(bounds, list) and all(isinstance(b, tuple) and len(b) == 2 for b in bounds)
 
 
-def pins_by_pairs(bounds: Any) -> bool:
-    """Whether these make sense as two (min, max) pairs, and as (lower, upper) fix an unknown."""
+def refuse_pairs(bounds: Any, always: bool = False) -> None:
+    """Refuse what makes sense as two (min, max) pairs, if as (lower, upper) it fixes an unknown."""
 
     def is_pair(b: Any) -> bool:
         plain = isinstance(b, tuple | list) and all(isinstance(v, numbers.Real | None) for v in b)
         return plain and len(b) == 2 and (None in b or b[0] < b[1])
 
-    return all(map(is_pair, bounds)) and any(
-        low is not None and low == high for low, high in zip(*bounds, strict=True)
-    )
+    if not all(map(is_pair, bounds)):
+        return
+    sides = tuple(zip(*bounds, strict=True))
+    if always or any(low is not None and low == high for low, high in sides):
+        raise ValueError(
+            f"bounds={bounds!r} is ambiguous. If it is a (min, max) pair for each unknown, pass "
+            f"tuple(zip(*bounds)), which is {sides!r}. If it is (lower, upper), write the numbers "
+            "as arrays, or hold an unknown with fixed."
+        )
 
 
 def _per_unknown(option: Any, default: float, x: Split, form: str) -> list[Any]:

@@ -1,73 +1,79 @@
-"""Data and starts as people bring them: what JAX would misread in silence gets a warning."""
+"""Data as people bring them. What JAX would misread in silence is read right, or refused."""
 
-import inspect
-import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxqn._problem.thresholds import ROUGHEST
 
-
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the line that called jaxqn."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("jaxqn", "jax"):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+# float32 cannot tell values apart if it moves them by this share of their range, or merges this
+# share of them and moves them by more than `ROUGHEST`.
+BLURRED = 0.01
 
 
-def vet_data(data: Any, name: str = "args") -> None:
-    """Warn of NumPy data whose values JAX's float32 cannot tell apart."""
-    if jax.dtypes.canonicalize_dtype(float) == np.float64:
-        return
-    for path, leaf in jax.tree.leaves_with_path(data):
-        if hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array) and _is_blurred(leaf):
-            warn(
-                f"{name}{jax.tree_util.keystr(path)} holds values that float32 cannot tell apart, "
-                "as times since 1970 are. Subtract their offset first, or call "
-                'jax.config.update("jax_enable_x64", True).'
-            )
+def as_data(data: Any, name: str = "args") -> Any:
+    """`data`, with floats in place of the integers that JAX would wrap around."""
+
+    def read(path: Any, leaf: Any) -> Any:
+        check_leaf(leaf, name + jax.tree_util.keystr(path))
+        return leaf * 1.0 if wraps(leaf) else leaf
+
+    read_leaves = [read(*pair) for pair in jax.tree.leaves_with_path(data)]
+    unchanged = all(a is b for a, b in zip(read_leaves, jax.tree.leaves(data), strict=True))
+    return data if unchanged else jax.tree.unflatten(jax.tree.structure(data), read_leaves)
 
 
-def _is_blurred(leaf: Any) -> bool:
-    """Whether rounding to float32 is large beside the range of a column, or of a row."""
-    if getattr(leaf, "itemsize", 8) < 4 or getattr(leaf, "dtype", None) == np.float32:
-        return False
-    values = np.asarray(leaf)
-    if values.dtype.kind not in "iuf" or values.size < 2:
-        return False
-    axis = int(np.argmax(values.shape))  # along which the observations lie
-    with np.errstate(all="ignore"):
-        low, high = (np.float64(end.reduce(values, axis)) for end in (np.fmin, np.fmax))
-        span, size = high - low, np.maximum(np.abs(low), np.abs(high))
-        # A range within float64's own rounding is a constant.
-        suspect = (np.finfo(np.float32).eps * size > ROUGHEST * span) & (span > 1e-14 * size)
-        if not np.any(suspect):
-            return False
-        error = np.fmax.reduce(np.abs(values - values.astype(np.float32).astype(float)), axis)
-        return bool(np.any(suspect & (error > ROUGHEST * span)))
+def needs_64_bits(data: Any) -> bool:
+    """Whether 32 bits, if they are all that JAX has, would lose something of these data."""
+    return any(wraps(leaf) or _is_blurred(leaf) for leaf in jax.tree.leaves(data))
 
 
-def vet_start(x0: Any) -> None:
-    """Warn of whole numbers beside the unknowns. Those in a module's fields are meant to stay."""
-    if names := list(_whole_numbers(x0, "x0")):
-        warn(
-            f"The solve will not move {', '.join(names[:5])}, since only floats are unknowns. "
-            "Write 5.0 for 5, or pass a constant in args."
+def check_leaf(leaf: Any, name: str) -> None:
+    """Refuse an array that JAX cannot hold."""
+    if np.ma.is_masked(leaf):
+        raise ValueError(
+            f"{name} is a masked array, whose mask JAX would ignore. Pass its .filled(np.nan), or "
+            "its data and its mask apart."
+        )
+    if _is_blurred(leaf):
+        raise ValueError(
+            f"{name} holds values that float32 cannot tell apart, as times since 1970 are. "
+            'Subtract their offset first, or call jax.config.update("jax_enable_x64", True).'
         )
 
 
-def _whole_numbers(node: Any, name: str) -> Iterator[str]:
-    if isinstance(node, dict | list | tuple):
-        for key, child in node.items() if isinstance(node, dict) else enumerate(node):
-            field = f".{node._fields[key]}" if hasattr(node, "_fields") else f"[{key!r}]"
-            yield from _whole_numbers(child, name + field)
-    elif type(node) is int or (
-        isinstance(node, jax.Array | np.ndarray | np.generic)
-        and jnp.issubdtype(node.dtype, jnp.signedinteger)
-    ):
-        yield name
+def wraps(leaf: Any) -> bool:
+    """Whether these are integers beyond the range of those that JAX would make of them."""
+    if not isinstance(leaf, np.ndarray | np.integer) or leaf.dtype.kind not in "iu":
+        return False
+    held = jax.dtypes.canonicalize_dtype(leaf.dtype)
+    if held == leaf.dtype or not leaf.size:
+        return False
+    return bool(leaf.min() < np.iinfo(held).min or leaf.max() > np.iinfo(held).max)
+
+
+def _is_blurred(leaf: Any) -> bool:
+    """Whether JAX would round to float32, and so lose the detail of a column, or of a row."""
+    if jax.dtypes.canonicalize_dtype(float) == np.float64 or isinstance(leaf, jax.Array):
+        return False
+    values = np.asarray(leaf if hasattr(leaf, "__array__") else 0)
+    if values.dtype.kind not in "iuf" or values.size < 2:
+        return False
+    if values.itemsize < 4 or values.dtype == np.float32:
+        return False
+    # The observations lie along the longest axis.
+    series = np.moveaxis(values, np.argmax(values.shape), -1).reshape(-1, max(values.shape))
+    with np.errstate(all="ignore"):
+        low, high = (np.float64(end.reduce(series, axis=1)) for end in (np.fmin, np.fmax))
+        span, size = high - low, np.maximum(np.abs(low), np.abs(high))
+        # A range within float64's own rounding is a constant.
+        suspect = (np.finfo(np.float32).eps * size > ROUGHEST * span) & (span > 1e-14 * size)
+        return any(map(_is_lost, series[suspect], span[suspect]))
+
+
+def _is_lost(values: np.ndarray, span: float) -> bool:
+    rounded = values.astype(np.float32).astype(float)
+    error = np.fmax.reduce(np.abs(values - rounded)) / span
+    merged = 1 - np.unique(rounded).size / np.unique(values).size
+    return bool(error > BLURRED or (error > ROUGHEST and merged > BLURRED))

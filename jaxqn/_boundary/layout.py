@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqn._base.pytree import STATIC, pytree
-from jaxqn._boundary.data import vet_start
 
 
 def is_array(leaf: Any) -> bool:
@@ -32,11 +31,11 @@ def broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     return len(shape) <= len(target) and all(own in (1, size) for own, size in pairs)
 
 
-def _is_floating(leaf: Any) -> bool:
+def is_floating(leaf: Any) -> bool:
     return is_traceable(leaf) and jnp.issubdtype(getattr(leaf, "dtype", float), jnp.inexact)
 
 
-def _is_integer(leaf: Any) -> bool:
+def is_integer(leaf: Any) -> bool:
     return isinstance(leaf, int) or (is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.integer))
 
 
@@ -82,7 +81,7 @@ def list_as_array(value: Any) -> Any:
             shapes = {shape(entry) for entry in item}
             inner = shapes.pop() if len(shapes) == 1 else None
             return None if inner is None else (len(item), *inner)
-        return () if (_is_floating(item) or _is_integer(item)) and np.ndim(item) == 0 else None
+        return () if (is_floating(item) or is_integer(item)) and np.ndim(item) == 0 else None
 
     if hasattr(value, "__array__") and not is_array(value) and jax.tree_util.all_leaves([value]):
         return array if is_array(array := np.asarray(value)) else value
@@ -90,20 +89,6 @@ def list_as_array(value: Any) -> Any:
         return value
     with jax.numpy_dtype_promotion("standard"):
         return jnp.asarray(value)
-
-
-def as_start(x0: Any) -> Split:
-    """Check x0, and give a list or an integer start its usual meaning."""
-    x0 = list_as_array(x0)
-    if not any(map(_is_floating, jax.tree.leaves(x0))):
-        x0 = jax.tree.map(lambda v: jnp.asarray(v, float) if _is_integer(v) else v, x0)
-    if not any(_is_floating(leaf) and np.size(leaf) for leaf in jax.tree.leaves(x0)):
-        raise (ValueError if is_array(x0) or not jax.tree.leaves(x0) else TypeError)(
-            f"x0 is empty or holds no numbers: got {x0!r:.80}. Pass a number, a non-empty array, "
-            "or a pytree with floating-point arrays among its leaves."
-        )
-    vet_start(x0)
-    return Split.of(x0)
 
 
 @jax.tree_util.register_static
@@ -121,7 +106,7 @@ class Layout:
 
     @staticmethod
     def of(tree: Split) -> "Layout":
-        found = {i: leaf for i, leaf in enumerate(tree.arrays) if _is_floating(leaf)}
+        found = {i: leaf for i, leaf in enumerate(tree.arrays) if is_floating(leaf)}
         shapes = tuple(np.shape(leaf) for leaf in found.values())
         return Layout(tuple(found), shapes, tuple(jnp.result_type(v) for v in found.values()))
 

@@ -43,6 +43,11 @@ def leaf_names(tree: Any, top: str = "x") -> list[str]:
     return [name(path) for path, _ in jax.tree.leaves_with_path(tree)]
 
 
+def printable(name: str) -> str:
+    """The name with its newlines and escape codes spelt out, so that no terminal obeys them."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in name)
+
+
 def entry_names(x: Split, layout: Layout) -> list[str]:
     """A name for each entry of the flat vector."""
     names = leaf_names(jax.tree.unflatten(x.structure, [0] * len(x.arrays)))

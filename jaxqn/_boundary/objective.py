@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base.protocol import Point
-from jaxqn._boundary.data import vet_data
 from jaxqn._boundary.jaxpr.capture import Captured, capture
 from jaxqn._boundary.layout import Layout, Split, is_traceable
 from jaxqn._boundary.shards import in_step
@@ -46,6 +45,10 @@ def explaining_tracers(name: str) -> Iterator[None]:
             "Use jax.numpy, and jnp.where for branches. Floats and arrays in args are traced too: "
             f"close over any that must stay concrete. {_UNTRACED}"
         ) from error
+    except (TypeError, IndexError) as error:
+        if "integer" in str(error):
+            error.add_note("A whole number in x0 is an unknown. To keep one, name it in fixed.")
+        raise
 
 
 def capture_objective(
@@ -85,7 +88,6 @@ def capture_objective(
 
     if not callable(f):
         raise TypeError(f"f must be a function, but got {f!r:.80}. The order is (f, x0, args).")
-    vet_data(args)
     like = flat_like(layout, x)
     with explaining_tracers("f"):
         captured = capture(evaluate, Split.of(args), like)

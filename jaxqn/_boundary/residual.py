@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqn._base.protocol import Point
-from jaxqn._boundary.data import vet_data
 from jaxqn._boundary.jaxpr.cache import is_traced
 from jaxqn._boundary.jaxpr.capture import Captured, capture
 from jaxqn._boundary.layout import Layout, Split, list_as_array
@@ -106,7 +105,6 @@ class _Flat:
             return capture(method, Split.of(args), flat_like(Layout.of(self.x), self.x))
 
     def capture_point(self, method: Callable[..., Point], args: tuple[Any, ...]) -> Captured:
-        vet_data(args)
         like = flat_like(Layout.of(self.x), self.x)
         return in_step(self.capture(method, args), like, reverse_mode=False)
 

@@ -76,7 +76,8 @@ class Check(NamedTuple):
 
     def ask(self, probes: Probes) -> Array:
         t, alpha, _ = self._next(probes)
-        return self.setup.problem.near(self.it.point.x, alpha * times(probes.factor, t))
+        move = alpha * t + jnp.where(jnp.any(probes.pending), 0, self._nudge(probes))
+        return self.setup.problem.near(self.it.point.x, times(probes.factor, move))
 
     def tell(self, probes: Probes, point: Point) -> Probes:
         J, T, owner = probes.factor, self.plan.solution.T, self.plan.solution.owner
@@ -118,7 +119,8 @@ class Check(NamedTuple):
         column = jnp.where(useless, times(self.it.model.factor, t), jnp.sign(alpha) * stretch * new)
         changes = probing & jnp.all(jnp.isfinite(column)) & jnp.any(column != 0)
         # So slight a curvature may be only the error of the multipliers, unless f itself falls.
-        concave = fits & (ys < 0) & (~long | (point.fun < self.it.point.fun - self.energy / ALIKE))
+        slight = long & (ratio < ALIKE) & (point.fun >= self.it.point.fun - self.energy / ALIKE)
+        concave = fits & (ys < 0) & ~slight
         falls = probe.finite & ~probe.astray & (probe.rise < -self.energy / ALIKE)
         return Probes(
             factor=jnp.where(changes, J - outer(times(J, t), t) + outer(column, t), J),
@@ -167,6 +169,12 @@ class Check(NamedTuple):
     def _is_curious(self) -> Array:
         """A way down that has twice led back here is barred by a row outside the working set."""
         return self.it.progress.failures < 2
+
+    def _nudge(self, probes: Probes) -> Array:
+        """Along the measured columns. Beside a flat direction, f may fall although it does not on it."""
+        found = self.plan.solution
+        weights = jnp.where(probes.curvatures > 0, divide(1, jnp.sqrt(probes.curvatures)), 0)
+        return jnp.sqrt(self.energy / ALIKE) * times(found.T, weights)
 
     def _column(self, probes: Probes) -> Array:
         index = jnp.arange(probes.pending.size)

@@ -11,13 +11,16 @@ from jaxqn._base.arrays import largest
 from jaxqn._base.protocol import Learnt, Point
 from jaxqn._base.pytree import pytree
 from jaxqn._base.stages import Stages
+from jaxqn._constrained import levelling
 from jaxqn._constrained.check import Check
 from jaxqn._constrained.iterate import Iterate, Setup, slopes
+from jaxqn._constrained.levelling import Onward
 from jaxqn._constrained.plan import aim
 from jaxqn._constrained.search import Search
 from jaxqn._constrained.start import begin
 from jaxqn._constrained.verdict import judge
 from jaxqn._problem.start import Start
+from jaxqn._survey.driver import survey
 
 
 @pytree
@@ -40,9 +43,19 @@ class Sqp(Stages):
         setup = self.setup
         plan = self.call(aim, setup, it)
         it, then = self.call(judge, setup, it, plan)
-        it, escapes, target = self.run(Check(setup, it, plan, then.check, then.energy))
-        jump = escapes | then.retreat
-        return self.run(Search(setup, it, plan, then.energy, then.search, jump, target))
+        onward = Onward(*self.run(Check(setup, it, plan, then.check, then.energy)))
+        due = self.call(levelling.is_due, setup, it)
+        it, jump, target = self.when(due, lambda at: self.confirm(at.it, due), onward)
+        return self.run(
+            Search(setup, it, plan, then.energy, then.search, jump | then.retreat, target)
+        )
+
+    def confirm(self, it: Iterate, due: Array) -> Onward:
+        """See whether f has only levelled off."""
+        measuring = self.call(levelling.measuring, self.setup, it, due)
+        diagonal, nfev = self.run(measuring)
+        claim = self.call(levelling.claim, self.setup, it, measuring.site, diagonal)
+        return self.call(levelling.conclude, self.setup, it, survey(self, claim, due, nfev))
 
     def summary(self, it: Iterate) -> tuple[Array, Array]:
         return it.point.fun, largest(slopes(self.setup, it.here(), it.model.multipliers))

@@ -27,6 +27,8 @@ MAX_TRIALS = 14
 LONGEST = 2.0
 # Steps without progress that make a stall.
 PATIENCE = 4
+# The factor on the weight of a large violation that a step has made larger still.
+STIFFENING = 4.0
 
 
 class Trial(NamedTuple):
@@ -128,6 +130,11 @@ class Search(NamedTuple):
         clear = jnp.abs(trial.point.x - it.point.x) > last_digits
         J = jnp.where(stepped & jnp.any(clear), updated(J, self._path(trial), y, trial.alpha), J)
 
+        # Weights that let x run ever further astray are too low, whatever the multipliers say.
+        before, now = (setup.violations(at.model.residual) for at in (it, after))
+        astray = (now > before) & (before > it.model.widest)
+        penalties = jnp.where(astray, STIFFENING, 1) * after.model.penalties
+
         counts = stepped & (trial.alpha == 1) & after.is_feasible(setup)
         status = first_that_holds(*limits.small_step(it.point, after.point, counts))
         barred = ~trial.over & (trial.made == 0)
@@ -143,7 +150,7 @@ class Search(NamedTuple):
             nit=it.nit + moved.astype(jnp.int32),
             nfev=it.nfev + trial.made,
             status=jnp.where(it.status == Status.RUNNING.value, status, it.status),
-            model=after.model._replace(factor=J),
+            model=after.model._replace(factor=J, penalties=penalties),
             step_size=jnp.where(moved, trial.alpha, it.step_size),
             force=jnp.where(trial.accepted, it.force, jnp.fmax(it.force, trial.force)),
             radius=jnp.where(self.jump, 0, radius),

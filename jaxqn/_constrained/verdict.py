@@ -92,10 +92,11 @@ def judge(setup: Setup, it: Iterate, plan: Plan) -> tuple[Iterate, Next]:
 
     worst = jnp.max(setup.violations(it.model.residual), initial=0)
     stuck = plan.capped & ~feasible & ~tightens & (arrived | in_vain | hopeless)
+    runs_away = _has_run_away(it, residual, hopeless, arrived | in_vain, eps)
     status = first_that_holds(
+        (near & ~plan.capped & runs_away, Status.UNBOUNDED),
         (converged & feasible, Status.CONVERGED),
         (in_vain & (feasible | (noisy & ~plan.capped)), Status.PRECISION_LIMIT),
-        (near & ~plan.capped & _has_run_away(it, hopeless, eps), Status.UNBOUNDED),
         (stuck & (it.least > eps**0.5 * worst), Status.INFEASIBLE),
         (hopeless & old.blocked, Status.NONFINITE),
         (hopeless | stuck, Status.LINE_SEARCH_FAILED),
@@ -122,9 +123,14 @@ def judge(setup: Setup, it: Iterate, plan: Plan) -> tuple[Iterate, Next]:
     return restarted(setup, it, restart), Next(search, check, energy, stuck & (worst > it.least))
 
 
-def _has_run_away(it: Iterate, ending: Array, eps: float) -> Array:
-    """Whether x has outgrown its scale while f fell, and either can go no further."""
-    fun, size = it.point.fun, largest(it.point.x)
+def _has_run_away(it: Iterate, slope: Array, failing: Array, level: Array, eps: float) -> Array:
+    """Whether x has outgrown its scale while f fell, and either can go no further.
+
+    Far along a narrow valley, rounding makes f seem `level`, but the Lagrangian keeps its `slope`.
+    """
+    fun, size, scale = it.point.fun, largest(it.point.x), largest(it.scale)
     at_edge = jnp.maximum(-fun, size) > float(jnp.finfo(fun.dtype).max) ** 0.45
-    far = (fun < -jnp.abs(it.highest)) & (size * eps**0.5 > largest(it.scale))
-    return far & (ending | at_edge)
+    far = (fun < -jnp.abs(it.highest)) & (size * eps**0.5 > scale)
+    terms = dot(jnp.abs(slope), jnp.abs(it.point.x))
+    sloping, outgrown = terms > -fun / 2, (size * eps > scale) & (terms * eps**0.25 > -fun)
+    return far & (failing | at_edge | (sloping & level) | outgrown)

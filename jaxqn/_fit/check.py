@@ -31,7 +31,7 @@ def verdict(setup: Setup, it: FitIterate) -> Array:
     No success is given if rounding has hidden a gain, and only an exact one if J is degenerate.
     """
     eps, here, gain = setup.problem.eps, it.here, it.gain
-    hidden = doubts.is_swamped(it, eps) | doubts.is_lopsided(it, eps)
+    hidden = doubts.is_swamped(it, eps) | doubts.is_lopsided(it, eps) | doubts.is_pinned(it, eps)
     degenerate, small = doubts.is_degenerate(it), it.negligible(eps)
     credible = (setup.problem.limits.gtol is not None) | ~(hidden | degenerate)
     in_vain = divide(it.checked, here.size) - 1 <= it.noise(eps) + eps**0.5
@@ -42,7 +42,7 @@ def verdict(setup: Setup, it: FitIterate) -> Array:
     return first_that_holds(
         (it.has_arrived(setup) & credible, Status.CONVERGED),
         ((here.cost <= it.rounding(eps)) & ~hidden, Status.CONVERGED),
-        (((gain <= small) | in_vain) & degenerate, Status.LINE_SEARCH_FAILED),
+        (((gain <= small) | in_vain) & degenerate, Status.UNDETERMINED),
         (((gain <= small) | excused) & ~hidden, Status.PRECISION_LIMIT),
         (in_vain & it.blocked, Status.NONFINITE),
         (in_vain, Status.LINE_SEARCH_FAILED),
@@ -151,9 +151,7 @@ def _as_cost(terms: Terms, size: Array, point: Point) -> Point:
 def conclude(setup: Setup, it: FitIterate, status: Array, found: Findings) -> FitIterate:
     """The iterate with its status or, if the survey found lower ground, about to start there."""
     limits, zeros = setup.problem.limits, jnp.zeros_like(it.metric.scale)
-    status = jnp.where(found.clear, status, Status.RUNNING.value)
-    status = jnp.where(found.undetermined, Status.UNDETERMINED.value, status)
-    status = limits.status(status, it.nit, found.nfev)
+    status = limits.status(found.status(status), it.nit, found.nfev)
     restart = it._replace(
         point=it.point._replace(x=setup.problem.region.clip(it.point.x + found.move)),
         nit=it.nit + 1,

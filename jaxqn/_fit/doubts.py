@@ -10,6 +10,8 @@ from jaxqn._problem.thresholds import ROUGHEST
 
 # One quantity dwarfs another by this factor.
 DWARFS = 100.0
+# A row is heavy if its terms are within this share of the largest.
+HEAVY = 1e-3
 
 
 def is_degenerate(it: FitIterate) -> Array:
@@ -38,8 +40,7 @@ def is_lopsided(it: FitIterate, eps: float) -> Array:
     here, metric, free = it.here, it.metric, it.free
     if here.residual.size > 2 * len(free):  # data, whose residual no step removes
         return jnp.bool_(False)
-    reach = jnp.maximum(metric.extent, (it.start == 0).astype(metric.extent.dtype))
-    unsolved = jnp.any(jnp.abs(here.residual) > eps**0.5 * matmul(reach, jnp.abs(here.pull)))
+    unsolved = jnp.any(jnp.abs(here.residual) > eps**0.5 * _terms(it))
     rows = jnp.where(free[:, None], here.pull, 0)
     units = _units_of_equations(rows)
     R, q, *_ = factors.factorise(divide(rows, units[None]), divide(here.residual, units))
@@ -52,6 +53,24 @@ def is_lopsided(it: FitIterate, eps: float) -> Array:
     flattened = least_pivot(R) > jnp.maximum(DWARFS * least_pivot(here.R), eps**0.5)
     flattened &= largest(jnp.diagonal(metric.secant)) < eps**0.5
     return unsolved & solvable & (flattened | (here.cost <= DWARFS * it.rounding(eps)))
+
+
+def is_pinned(it: FitIterate, eps: float) -> Array:
+    """Whether too few rows to fix x are so heavy that their rounding hides the other data."""
+    r, terms = it.here.residual, _terms(it)
+    if r.size <= 2 * len(it.free):
+        return jnp.bool_(False)
+    heavy = jnp.sum(terms > HEAVY * jnp.max(terms), dtype=r.dtype)
+    light = divide(jnp.where(jnp.abs(r) > eps**0.5 * terms, r, 0), it.here.size)
+    per_row = dot(light, light) / it.terms.rows(r)
+    few = heavy < jnp.sum(it.free & (it.here.columns > 0), dtype=r.dtype)
+    return few & (per_row > 0) & ((it.rounding(eps) > per_row / 10) | it.may_be_in_a_valley(eps))
+
+
+def _terms(it: FitIterate) -> Array:
+    """What a large move of x can do to each row."""
+    reach = jnp.maximum(it.metric.extent, (it.start == 0).astype(it.start.dtype))
+    return matmul(reach, jnp.abs(it.here.pull))
 
 
 def _units_of_equations(transposed: Array) -> Array:

@@ -71,7 +71,9 @@ class Loss:
         firmness = divide(m * mean(slopes) - (m - freedom) * self.weights(h), freedom)
         doubt = root(divide(mean((slopes - mean(slopes)) ** 2), jnp.maximum(freedom, 1)))
         w = self.weights(jnp.maximum(jnp.abs(r), h))
-        return w, jnp.where(firmness > SIGNIFICANT * doubt, divide(mean(w), firmness**2), jnp.inf)
+        # A mean that only just passes has most often done so by luck, and counts for less.
+        sure = firmness**2 - (SIGNIFICANT * doubt) ** 2
+        return w, jnp.where(firmness > SIGNIFICANT * doubt, divide(mean(w), sure), jnp.inf)
 
     def _z(self, r: Array) -> Array:
         return jnp.square(r / self.scale)

@@ -11,7 +11,8 @@ from jax import Array
 from jaxqn._api.minimize import _checked, _task
 from jaxqn._api.options import as_scalar
 from jaxqn._base.protocol import Learnt, Point
-from jaxqn._boundary.layout import Split, as_start
+from jaxqn._boundary.layout import Split
+from jaxqn._boundary.start import as_start
 from jaxqn._host.stages import HostStages
 from jaxqn._minimise.driver import Minimiser
 from jaxqn._minimise.iterate import Iterate

@@ -1,12 +1,17 @@
 """A covariance as its square root, which stays in range and cannot give a negative variance."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqn._base.arrays import divide, epsilon, matmul, norm, outer
+from jaxqn._problem.thresholds import BLUR
+
+# Of Newton's, to confirm a sandwich. Where there is no minimum, its error is at most about one.
+STEPS = 4
 
 
 class Spread(NamedTuple):
@@ -42,6 +47,22 @@ class Spread(NamedTuple):
         L = matmul(self.L, matmul(self.L.T, jnp.where(free[:, None], scores, 0)))
         return self._replace(L=L, lost=self.lost | (scores.shape[1] <= jnp.sum(free, dtype="i4")))
 
+    def confirmed(
+        self, hessian: "Spread", grad: Array, gradient: Callable[[Array], Array]
+    ) -> "Spread":
+        """Less the entries that a few of Newton's steps do not carry past the minimum.
+
+        On the way to infinity, as for separated data, the Hessian and the scores vanish together,
+        and a sandwich stays finite. `gradient` gives `grad` anew, after a move from the estimate.
+        """
+
+        def newton(grad: Array) -> Array:
+            return -matmul(hessian.L, matmul(jnp.where(self.is_plain(), grad, 0), hessian.L))
+
+        step = lax.stop_gradient(newton(grad))
+        missed = newton(gradient(STEPS * step)) + (STEPS - 1) * step
+        return self._replace(lost=self.lost | (jnp.abs(missed) > self.errors()))
+
 
 def propagated(slopes: Array, C: Array) -> Array:
     """The standard errors of the outputs whose gradients are the columns of `slopes`."""
@@ -52,11 +73,13 @@ def propagated(slopes: Array, C: Array) -> Array:
     parts = jnp.where(plain[:, None], slopes * errors[:, None], 0)
     most = jnp.sum(jnp.abs(parts), axis=0)
     shares = divide(parts, most[None, :])
-    # Strong correlations cancel, and their rounding must not make the error too small.
-    left = jnp.maximum(jnp.sum(shares * matmul(correlations, shares), axis=0), 0) + epsilon(C)
+    # Strong correlations cancel, and what is left may be no more than their rounding.
+    left = jnp.sum(shares * matmul(correlations, shares), axis=0)
+    cancelled = (most > 0) & (left < BLUR * epsilon(C))
+    left = jnp.maximum(left, 0) + epsilon(C) / 2
 
     def reads(entries: Array) -> Array:
         return jnp.any(entries[:, None] & (slopes != 0), axis=0)
 
-    found = jnp.where(reads(variances == jnp.inf), jnp.inf, most * jnp.sqrt(left))
+    found = jnp.where(reads(variances == jnp.inf) | cancelled, jnp.inf, most * jnp.sqrt(left))
     return jnp.where(reads(~(variances >= 0)), jnp.nan, found)

@@ -14,6 +14,8 @@ from jaxqn._problem.thresholds import BLUR, FAINT
 
 # The most that flat axes may add to a variance that is reported, as a share of it.
 HIDDEN = 0.1
+# Each product with the Hessian holds all of f's intermediate values, so few are made at once.
+AT_ONCE = 32
 
 Evaluate = Callable[[Array], Point]
 
@@ -46,7 +48,13 @@ def by_products(evaluate: Evaluate, point: Point, free: Array, region: Unconstra
 
     def times_hessian(x: Array, rows: Array) -> Array:
         pullback = jax.vjp(lambda x: evaluate(x).grad, x)[1]
-        return jax.vmap(lambda v: jnp.where(free, pullback(jnp.where(free, v, 0))[0], v))(rows)
+
+        def product(v: Array) -> Array:
+            return jnp.where(free, pullback(jnp.where(free, v, 0))[0], v)
+
+        if len(rows) <= AT_ONCE:
+            return jax.vmap(product)(rows)
+        return lax.map(product, rows, batch_size=AT_ONCE)
 
     x = point.x
     units, _, rough = _eigen(times_hessian(x, diagonal_matrix(filled_like(x, 1))))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._base import control
-from jaxqn._base.arrays import diagonal_matrix, divide, matmul, outer, select
+from jaxqn._base.arrays import diagonal_matrix, divide, dot, matmul, norm, outer, select, uneven
 from jaxqn._base.protocol import Point
 from jaxqn._inference.covariance import Spread
 from jaxqn._problem.region import Box
@@ -24,9 +24,29 @@ GROWTH = 4.0
 MAX_SOLVES = 60
 # A fall of this share of the rise, or of ½, shows that x was not the minimum.
 LOWER = 0.01
+# The noise in f is measured at these distances from x, in standard errors.
+NEARBY = (-0.049, -0.031, -0.019, -0.011, 0.013, 0.023, 0.037, 0.047)
 
 # From a start, in a box, with an inverse Hessian unless it is fresh: the point and its success.
 Minimise = Callable[[Array, Box, Array, Array], tuple[Point, Array]]
+
+
+def measured_noise(
+    evaluate: Callable[[Array], Point], point: Point, spread: Spread, box: Box, eps: float
+) -> Array:
+    """The error to expect in a rise of f: what its slopes miss nearby, where terms may cancel."""
+    L = jnp.where(spread.is_plain()[:, None], spread.L, 0)
+    weights = 2 + uneven(L[0])
+    direction = matmul(L, weights / norm(weights))
+
+    def miss(distance: Array) -> Array:
+        there = evaluate(box.clip(point.x + distance * direction))
+        slopes = jnp.where(spread.is_plain(), there.grad + point.grad, 0)
+        missed = there.fun - point.fun - dot(slopes, there.x - point.x) / 2
+        return jnp.where(jnp.isfinite(missed), jnp.abs(missed), 0)
+
+    misses = lax.map(miss, jnp.array(NEARBY, point.x.dtype))
+    return jnp.maximum(JITTER * eps * jnp.abs(point.fun), jnp.max(misses))
 
 
 class Walk(NamedTuple):
@@ -52,6 +72,7 @@ class Profiler(NamedTuple):
     spread: Spread
     box: Box
     sigmas: Array
+    noise: Array  # in f
     eps: float
 
     def intervals(self) -> tuple[Array, Array, Array]:
@@ -66,12 +87,9 @@ class Profiler(NamedTuple):
         upper = jnp.where(above >= self.box.upper - x, self.box.upper, x + above)
         rise, usable = self.sigmas**2 / 2, jnp.isfinite(self.point.fun) & self.box.is_valid()
         usable &= (self.sigmas > 0) & jnp.all(self.box.clip(x) == x)
-        least = jnp.min(lowest) >= -(LOWER * jnp.minimum(rise, 0.5) + self._noise())
-        success = sound[0:-1:2] & sound[1::2] & least & usable & (self._noise() < USELESS * rise)
+        least = jnp.min(lowest) >= -(LOWER * jnp.minimum(rise, 0.5) + self.noise)
+        success = sound[0:-1:2] & sound[1::2] & least & usable & (self.noise < USELESS * rise)
         return jnp.where(usable, lower, jnp.nan), jnp.where(usable, upper, jnp.nan), success
-
-    def _noise(self) -> Array:
-        return JITTER * self.eps * jnp.abs(self.point.fun)
 
     def _walk(self, index: Array) -> tuple[Array, ...]:
         x, sigmas, box, plain = self.point.x, self.sigmas, self.box, self.spread.is_plain()
@@ -84,19 +102,25 @@ class Profiler(NamedTuple):
         L = jnp.where(plain[:, None], self.spread.L, 0)
         C = matmul(L, L.T)
         column = jnp.sum(jnp.where(entry[None, :], C, 0), axis=1)
-        variance, room = own(column), own(jnp.where(side > 0, box.upper - x, x - box.lower))
+        # A bound is often the edge of f's domain, so the walk stops just short of it.
+        inner = Box(*box.just_inside())
+        variance, room = own(column), own(jnp.where(side > 0, inner.upper - x, x - inner.lower))
         H = C - outer(column, divide(column, variance))
         H += diagonal_matrix(jnp.where(entry, variance, self.eps * jnp.diagonal(C)))
         fresh = jnp.any(~plain & ~self.spread.fixed & ~entry)
         size = jnp.where(own(x) != 0, jnp.abs(own(x)), 1)
-        guess = jnp.minimum(size, sigmas**2 / 2 / jnp.abs(own(self.point.grad)))
+        slope = own(self.point.grad)
+        by_slope = sigmas**2 / 2 / jnp.abs(slope)
+        # An entry that its slope presses against a bound has no size of its own.
+        pressed = own(jnp.where(slope > 0, x - box.lower, box.upper - x)) < CLOSE * by_slope
+        guess = jnp.minimum(jnp.where(pressed, jnp.maximum(size, 1), size), by_slope)
         first = jnp.where(
             variance > 0, sigmas * jnp.sqrt(variance), jnp.where(guess > 0, guess, size)
         )
         endless = jnp.maximum(first, size) / self.eps**0.5
 
         def turn(walk: Walk) -> Walk:
-            t, there = walk.trial, box.clip(x + side * walk.trial)
+            t, there = walk.trial, inner.clip(x + side * walk.trial)
             held = Box(jnp.where(entry, there, box.lower), jnp.where(entry, there, box.upper))
             stride = t - side * own(walk.base - x)
             point, solved = self.minimise(walk.base + stride * walk.drift, held, H, fresh)
@@ -107,9 +131,10 @@ class Profiler(NamedTuple):
             outside = jnp.where(finite & (root >= sigmas), t, walk.outside)
 
             between = (newton >= inside) & (newton <= outside) & (root > 0)
-            close = jnp.abs(root - sigmas) <= CLOSE * sigmas + self._noise() / sigmas
+            close = jnp.abs(root - sigmas) <= CLOSE * sigmas + self.noise / sigmas
             pinched = outside - inside <= CLOSE**2 * inside + JITTER * self.eps * jnp.abs(own(x))
-            cut, never = inside >= room, (inside > endless) & (outside == jnp.inf)
+            climbing = t * side * own(point.grad) > jnp.maximum(rise / 2, 0)
+            cut, never = inside >= room, (inside > endless) & (outside == jnp.inf) & ~climbing
             halfway = jnp.where(inside > 0, jnp.sqrt(inside) * jnp.sqrt(outside), outside / GROWTH)
             onward = jnp.where(between & (newton != t), newton, halfway)
             onward = jnp.where(outside < jnp.inf, onward, jnp.minimum(onward, t + GROWTH * stride))
@@ -135,8 +160,9 @@ class Profiler(NamedTuple):
 
         zero, done = jnp.zeros_like(first), jnp.any(entry) & ~(room > 0)
         start = Walk(
-            trial=jnp.minimum(first, room), inside=zero, outside=zero + jnp.inf, base=x,
-            drift=side * divide(column, variance), lowest=zero, solves=jnp.int32(0),
+            trial=jnp.where(done, jnp.inf, jnp.minimum(first, room)), inside=zero,
+            outside=zero + jnp.inf, base=x, drift=side * divide(column, variance), lowest=zero,
+            solves=jnp.int32(0),
             over=done | ~jnp.isfinite(self.point.fun + sigmas), found=done, sound=done,
         )  # fmt: skip
         end = control.while_loop(lambda walk: ~walk.over, turn, start, like=x)

@@ -15,10 +15,10 @@ from jaxqn._base.protocol import Learnt, Point
 from jaxqn._base.pytree import pytree
 from jaxqn._base.stages import Stages
 from jaxqn._minimise.descent import Descent
-from jaxqn._minimise.diagonal import Diagonal
 from jaxqn._minimise.iterate import Iterate, Setup
 from jaxqn._minimise.newton_step import NewtonStep
 from jaxqn._minimise.noise import Noise
+from jaxqn._minimise.origin import Origin
 from jaxqn._minimise.stall import Probing, Stall
 from jaxqn._minimise.start import begin
 from jaxqn._minimise.verdict import claim, judge, weigh
@@ -51,11 +51,12 @@ class Minimiser(Stages):
         """Measure the gain where a descent has stalled, with `line` as its last search."""
         stall = self.call(Stall.at, self.setup, it, line, due)
         noise, stall = self.run(Probing(Noise, stall))
-        stall = self.call(Stall.with_noise, stall, noise.level)
-        diagonal, stall = self.run(Probing(Diagonal, stall))
-        newton, stall = self.run(Probing(NewtonStep, stall, (diagonal,)))
-        evidence = self.call(weigh, stall, diagonal, newton)
-        claimed = self.call(claim, stall, diagonal, newton, evidence)
+        stall, measuring = self.call(Stall.with_noise, stall, noise.level)
+        diagonal, nfev = self.run(measuring)
+        newton, stall = self.run(Probing(NewtonStep, stall.after(nfev), (diagonal,)))
+        origin, stall = self.run(Probing(Origin, stall))
+        evidence = self.call(weigh, stall, diagonal, newton, origin)
+        claimed = self.call(claim, stall, diagonal, newton)
         found = survey(self, claimed, evidence.level, stall.it.nfev)
         return self.call(judge, stall, diagonal, newton, evidence, found)
 

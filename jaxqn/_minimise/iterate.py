@@ -11,7 +11,7 @@ from jaxqn._base.protocol import Curvature, Learnt, Point
 from jaxqn._base.status import Status
 from jaxqn._models.base import Model
 from jaxqn._problem.problem import Problem
-from jaxqn._problem.thresholds import VANISHED, least_gain
+from jaxqn._problem.thresholds import least_gain
 from jaxqn._search.line import LineSearch
 
 
@@ -71,6 +71,7 @@ class Iterate(NamedTuple):
     idle: Array  # steps since either fell
     stalled: Array  # a check is due
     noise: Array  # in f, beyond its rounding, if a check has measured any
+    floor: Array  # the share of its unit below which f may be zero
     attempt: Attempt
 
     @staticmethod
@@ -86,7 +87,7 @@ class Iterate(NamedTuple):
             Point(x, zero, zeros, aux), none, none, jnp.int32(Status.RUNNING), curvature, fresh,
             step_size=zero, started=none, first_value=zero, scale=zeros, direction=zeros,
             alpha=zero, product=product, promise=zero + jnp.inf, idle=none, stalled=no, noise=zero,
-            attempt=Attempt(zero + jnp.inf, zero, none, none),
+            floor=zero + epsilon(x) ** 2, attempt=Attempt(zero + jnp.inf, zero, none, none),
         )  # fmt: skip
 
     def learnt(self) -> Learnt:
@@ -106,12 +107,10 @@ class Iterate(NamedTuple):
         """
         return jnp.minimum(jnp.abs(self.first_value - self.point.fun), 1)
 
-    def target(self) -> Array:
-        """The gain to aim for.
+    def has_faded(self) -> Array:
+        """Whether f has all but vanished beside its unit."""
+        return jnp.abs(self.point.fun) <= self.floor * self.unit()
 
-        Where f is zero at the origin, or at infinity, it must first all but vanish beside its
-        unit, since the minimum of a fit to small data is tiny too.
-        """
-        fun = self.point.fun
-        nothing = jnp.minimum(max(epsilon(fun) ** 3, VANISHED) * self.unit(), VANISHED)
-        return jnp.where(jnp.abs(fun) <= nothing, nothing, least_gain(fun))
+    def target(self) -> Array:
+        """The gain to aim for. Where f is zero, at the origin or at infinity, no share of f is."""
+        return jnp.where(self.has_faded(), self.floor * self.unit(), least_gain(self.point.fun))

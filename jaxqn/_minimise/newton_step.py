@@ -11,10 +11,10 @@ from jax import Array
 
 from jaxqn._base.arrays import divide, dot, filled_like, largest, once, uneven
 from jaxqn._base.protocol import Curvature
-from jaxqn._minimise.diagonal import Diagonal
-from jaxqn._minimise.stall import ALIKE, CLEARANCE, Stall
+from jaxqn._minimise.stall import Stall
 from jaxqn._models.base import Secant
-from jaxqn._problem.probes import Probe
+from jaxqn._problem.diagonal import Diagonal
+from jaxqn._problem.probes import ALIKE, CLEARANCE, MAX_PROBES, Probe
 from jaxqn._problem.thresholds import FINEST
 
 OPEN, SOLVED, CONCAVE, NEEDLESS = range(4)
@@ -48,12 +48,20 @@ class NewtonStep(NamedTuple):
         alike = (site.grad == 0) | (model.self_starting or not stall.setup.resizes)
         pushed = site.free & alike & ~diagonal.flat & (stall.failures == 0)
         push = 30 * uneven(b) * b * jnp.sqrt(_enough(stall, diagonal) / b)
+        # An entry that rests on a bound is pushed off it.
+        push = jnp.where(stall.setup.problem.region.free(site.x, push), push, -push)
         r = site.grad + jnp.where(pushed, push, 0)
         solved = largest(r * (r / b)) <= _enough(stall, diagonal)
         outcome = jnp.where(solved, SOLVED, jnp.int32(OPEN))
         outcome = jnp.where((frozen & ~it.fresh) | ~diagonal.settled, NEEDLESS, outcome)
         step, zeros = jnp.where(diagonal.settled, 0, -r * inverse), filled_like(b, 0)
         return NewtonStep(step, r, curvature, zeros, zeros, jnp.ones_like(gain), outcome)
+
+    @staticmethod
+    def most_probes(stall: Stall) -> Array:
+        """A few show only a lower bound on the gain. Once a step has failed, that is not enough."""
+        thorough = jnp.minimum(stall.it.nit // 2, min(2 * stall.site.x.size, 2**30))
+        return jnp.maximum(MAX_PROBES, jnp.where(stall.failures > 0, thorough, 0))
 
     def is_over(self, stall: Stall, diagonal: Diagonal) -> Array:
         return self.outcome != OPEN
@@ -70,11 +78,11 @@ class NewtonStep(NamedTuple):
         return d * (self.stretch * jnp.sqrt(divide(_energy(stall, diagonal), expected)))
 
     def tell(self, probe: Probe, stall: Stall, diagonal: Diagonal) -> "NewtonStep":
-        setup, site, (s, y, drop), ys = stall.setup, stall.site, probe, probe.ys
+        setup, site, (s, y, _, drop), ys = stall.setup, stall.site, probe, probe.ys
         slope, uphill = dot(self.residual, s), dot(site.grad, s)
         ratio = jnp.where(ys < jnp.inf, jnp.abs(ys) / _energy(stall, diagonal), CLEARANCE)
         # A probe of any length will do if the trapezoid rule shows that the curvature held over it.
-        quadratic = (jnp.abs(drop + uphill + ys / 2) < ys / 10) & (ys < jnp.inf)
+        quadratic = (jnp.abs(drop + uphill + ys / 2) < jnp.abs(ys) / 10) & (ys < jnp.inf)
         fits = ((ratio >= 1 / ALIKE) & (ratio <= ALIKE)) | quadratic
         usable, concave = fits & (ys > 0), fits & (ys < 0)
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base.arrays import dot
-from jaxqn._minimise.stall import ALIKE, CLEARANCE, Stall
-from jaxqn._problem.probes import Probe
+from jaxqn._minimise.stall import Stall
+from jaxqn._problem.probes import ALIKE, CLEARANCE, Probe
 from jaxqn._problem.thresholds import ROUGHEST
 
 

@@ -1,9 +1,4 @@
-"""Where a descent has stalled: the point to probe around, and the loop that makes probes.
-
-The *gain* is how much lower f can still go, which MINUIT calls the estimated distance to the
-minimum. A *probe* is an evaluation near x, which itself stays put. Its length is given by its
-*energy*, yᵀs, which has the units of f and none of x, and keeps it clear of noise.
-"""
+"""Where a descent has stalled: the point to probe around, and the loop that makes probes."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -15,23 +10,13 @@ from jaxqn._base.arrays import once
 from jaxqn._base.protocol import Point
 from jaxqn._base.pytree import STATIC, pytree
 from jaxqn._minimise.iterate import Iterate, Setup
-from jaxqn._problem.probes import Site
+from jaxqn._problem.diagonal import Measuring
+from jaxqn._problem.probes import ALIKE, CLEARANCE, MAX_PROBES, Site, resolvable
 from jaxqn._problem.thresholds import JITTER, ROUGHEST
 from jaxqn._search.line import Line
 
-# The energy of a probe, over the gain that it must resolve.
-CLEARANCE = 1e4
-# Two energies or gains within this factor are alike.
-ALIKE = 100.0
 # Each failure makes probes this many times more energetic.
 GROWTH = 20.0
-# The most probes of each kind at one point.
-MAX_PROBES = 20
-
-
-def resolvable(gain: Array) -> Array:
-    """The gain, or the least whose probes do not underflow."""
-    return jnp.maximum(gain, float(jnp.finfo(gain.dtype).tiny) ** 0.8)
 
 
 class Stall(NamedTuple):
@@ -73,9 +58,16 @@ class Stall(NamedTuple):
         """Whether `maxfev` has let the measurements so far run to their end."""
         return self.it.nfev < self.setup.problem.limits.maxfev
 
-    def with_noise(self, noise: Array) -> "Stall":
-        site = dataclasses.replace(self.site, energy=self.site.energy + noise)
-        return self._replace(it=self.it._replace(noise=noise), site=site)
+    def with_noise(self, noise: Array) -> tuple["Stall", Measuring]:
+        """The stall whose probes stand clear of this noise, and the loop for its diagonal."""
+        it, site = self.it, dataclasses.replace(self.site, energy=self.site.energy + noise)
+        # An entry with no slope may not count at all, whatever the model has for it.
+        guess = jnp.where(it.fresh | (site.grad == 0), 0, self.setup.model.diagonal(it.curvature))
+        measuring = Measuring(self.setup.problem, site, guess, self.due, it.nfev)
+        return self._replace(it=it._replace(noise=noise), site=site), measuring
+
+    def after(self, nfev: Array) -> "Stall":
+        return self._replace(it=self.it._replace(nfev=nfev))
 
 
 @pytree
@@ -84,7 +76,7 @@ class Probing:
     """A loop that makes one `kind` of measurement, within the budget.
 
     A measurement has `begin`, `is_over`, `ask` for the next move, and `tell` for its probe. Each
-    also takes the stall, and what is `known`.
+    also takes the stall, and what is `known`. It may have its own `most_probes`.
     """
 
     kind: Any = dataclasses.field(metadata=STATIC)
@@ -96,7 +88,8 @@ class Probing:
 
     def going(self, state: tuple[Any, Array]) -> Array:
         (measured, nfev), stall = state, self.stall
-        last = jnp.minimum(stall.it.nfev + MAX_PROBES, stall.setup.problem.limits.maxfev)
+        most = getattr(self.kind, "most_probes", lambda _: MAX_PROBES)(stall)
+        last = jnp.minimum(stall.it.nfev + most, stall.setup.problem.limits.maxfev)
         return stall.due & ~measured.is_over(stall, *self.known) & (nfev < last)
 
     def ask(self, state: tuple[Any, Array]) -> Array:
@@ -108,14 +101,11 @@ class Probing:
         return state[0].tell(probe, self._in_turn(state), *self.known), state[1] + 1
 
     def result(self, state: tuple[Any, Array]) -> tuple[Any, Stall]:
-        return state[0], self.stall._replace(it=self.stall.it._replace(nfev=state[1]))
+        return state[0], self.stall.after(state[1])
 
     def _in_turn(self, state: tuple[Any, Array]) -> Stall:
         """The stall, tied to the turn. XLA would hoist each formula of it to its own kernel."""
         if self.known:  # these loops share such formulas with the verdict
             return self.stall
-        site = dataclasses.replace(self.stall.site, free=None)  # type: ignore[arg-type]
-        site, line, _ = once((site, self.stall.line, state[1]))
-        return self.stall._replace(
-            site=dataclasses.replace(site, free=self.stall.site.free), line=line
-        )
+        line, _ = once((self.stall.line, state[1]))
+        return self.stall._replace(site=self.stall.site.tied_to(state[1]), line=line)

@@ -5,13 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.arrays import divide, largest
+from jaxqn._base.arrays import epsilon, largest
 from jaxqn._base.status import Status, first_that_holds
-from jaxqn._minimise.diagonal import Diagonal
 from jaxqn._minimise.iterate import Attempt, Iterate
 from jaxqn._minimise.newton_step import CONCAVE, OPEN, SOLVED, NewtonStep
-from jaxqn._minimise.stall import ALIKE, GROWTH, MAX_PROBES, Stall
-from jaxqn._problem.thresholds import JITTER, ROUGHEST, VANISHED
+from jaxqn._minimise.origin import Origin
+from jaxqn._minimise.stall import GROWTH, Stall
+from jaxqn._problem.diagonal import Diagonal
+from jaxqn._problem.probes import ALIKE, MAX_PROBES
+from jaxqn._problem.thresholds import JITTER, ROUGHEST
 from jaxqn._survey.claim import Claim, Findings
 
 # A solve fails after more than this many checks in a row whose gain could not be had.
@@ -22,81 +24,110 @@ RESCUES = 4
 
 
 class Evidence(NamedTuple):
-    """What the Newton step shows."""
+    """What the measurements show."""
 
     step: Array
     gain: Array
-    arrived: Array  # x is a minimiser, unless it is on a plateau
+    arrived: Array  # x is a minimiser, unless the survey objects
     converged: Array  # ... and the default rule holds
-    exact: Array  # f is zero, as far as the rounding of x can tell
-    level: Array  # the solve would end, or the diagonal would not settle, as at a plateau's edge
+    unproved: Array  # f has all but vanished, and yet does not count as zero
+    level: Array  # f has levelled off, or the diagonal would not settle, as at a plateau's edge
 
 
-def weigh(stall: Stall, diagonal: Diagonal, newton: NewtonStep) -> Evidence:
-    """x has arrived if the gain is too small to try for, or is small and was tried for in vain."""
-    it, site, failures, last = stall.it, stall.site, stall.failures, stall.it.attempt
+class Rule(NamedTuple):
+    """The measurements at a stall, and the tests of the stopping rule."""
+
+    stall: Stall
+    step: Array  # Newton's
+    gain: Array  # of that step; a lower bound unless it is `solved`
+    solved: Array
+    probed: Array  # the step comes from probes, and not from the diagonal alone
+    concave: Array
+    rounding: Array  # what rounding x to its dtype can cost
+
+    @property
+    def size(self) -> Array:
+        return jnp.abs(self.stall.site.fun)
+
+    def is_in_a_valley(self) -> Array:
+        """Checks keep rescuing the solve, or x has too few digits for them to tell."""
+        return (self.stall.it.attempt.rescues > 1) | (self.stall.site.eps > ROUGHEST)
+
+    def errors(self) -> Array:
+        """Those of f and x. In a valley, large ones would excuse the gain that lies along it."""
+        errors = self.rounding + self.stall.it.noise
+        return jnp.where(self.is_in_a_valley(), jnp.minimum(errors, ROUGHEST), errors)
+
+    def meets_the_target(self) -> Array:
+        """The gain is far below the rounding of f."""
+        return self.solved & (self.gain <= self.stall.target)
+
+    def is_too_small_to_show(self) -> Array:
+        """No value of f could show the gain, so no step is tried."""
+        most = 3 * ROUGHEST * jnp.maximum(self.size, self.stall.it.unit())
+        unseen = self.stall.site.eps * self.size + jnp.minimum(self.errors(), most)
+        return self.solved & (self.gain <= self.stall.target + unseen)
+
+    def was_tried_in_vain(self) -> Array:
+        """A step has failed to get the gain, and the measured errors explain that."""
+        last, failures, digit = self.stall.it.attempt, self.stall.failures, self.stall.site.eps
+        # At a kink, the gain grows with the probe, so it must have been measured twice alike.
+        smaller = jnp.maximum(jnp.minimum(self.gain, last.gain), digit * self.size)
+        repeated = jnp.maximum(self.gain, last.gain) <= GROWTH / 3 * smaller
+        # A lower bound takes more failures, the more so if the probes should have sufficed.
+        doubts = last.rescues if self.step.size <= MAX_PROBES else jnp.int32(1)
+        doubts = jnp.where(self.concave, doubts + 1, doubts)
+        failed = (self.solved & (failures > 0)) | (self.probed & (failures > doubts))
+        return repeated & failed & (self.gain <= JITTER * digit * self.size + self.errors())
+
+    def is_zero(self) -> Array:
+        """f and its gain are both within the rounding of x from zero."""
+        limit = jnp.minimum(self.rounding, ROUGHEST * self.stall.it.unit())
+        return ~self.concave & (jnp.maximum(self.size, self.gain) <= limit)
+
+    def is_stuck_near_zero(self) -> Array:
+        """Two steps have failed, at an f that leaves next to nothing to gain."""
+        limit = jnp.minimum(ALIKE * self.rounding, ROUGHEST * self.stall.it.unit())
+        return (self.stall.failures > 1) & (self.size <= limit)
+
+    def is_credible(self) -> Array:
+        """The last search knew of the noise, and a solve that needed rescues has failed enough."""
+        demanded = jnp.minimum(self.stall.it.attempt.rescues // RESCUES, MAX_FAILURES + 1)
+        return self.stall.knew_noise() & (self.stall.failures >= demanded)
+
+    def is_resolved(self) -> Array:
+        """x is in no valley that is narrower than its own last digits."""
+        fine = self.rounding <= ROUGHEST * jnp.maximum(self.size, self.stall.it.unit())
+        return fine | ~self.is_in_a_valley()
+
+
+def weigh(stall: Stall, diagonal: Diagonal, newton: NewtonStep, origin: Origin) -> Evidence:
+    """Apply the tests."""
     (step, gain, probed), concave = newton.finished(stall, diagonal), newton.outcome == CONCAVE
     # With no slope at all, the probes only look for a way down.
-    still = (diagonal.gain(site.grad) == 0) & (newton.outcome == OPEN) & stall.has_budget()
+    still = (diagonal.gain(stall.site.grad) == 0) & (newton.outcome == OPEN) & stall.has_budget()
     solved, gain = (newton.outcome == SOLVED) | still, jnp.where(still, 0, gain)
-    size, unit, rounding = jnp.abs(site.fun), it.unit(), diagonal.rounding(site)
+    rule = Rule(stall, step, gain, solved, probed, concave, diagonal.rounding(stall.site))
 
-    # In a valley, the errors of f and x would also excuse the gain that lies along it.
-    valley, errors = last.rescues > 1, rounding + it.noise
-    errors = jnp.where(valley, jnp.minimum(errors, ROUGHEST), errors)
-
-    # Too small to try for: no value of f could show it.
-    unseen = site.eps * size + jnp.minimum(errors, 3 * ROUGHEST * jnp.maximum(size, unit))
-    negligible = solved & (gain <= stall.target + unseen)
-
-    # In vain: measured twice alike, since the gain at a kink grows with the probe. If unsolved it
-    # is a lower bound, and takes more failures, the more so if the probes should have sufficed.
-    doubts = last.rescues if step.size <= MAX_PROBES else jnp.int32(1)
-    doubts = jnp.where(concave, doubts + 1, doubts)
-    smaller = jnp.maximum(jnp.minimum(gain, last.gain), site.eps * size)
-    repeated = jnp.maximum(gain, last.gain) <= GROWTH / 3 * smaller
-    in_vain = repeated & ((solved & (failures > 0)) | (probed & (failures > doubts)))
-    excused = in_vain & (gain <= stall.ceiling + errors)
-
-    # An f that is all but zero has no valley left to hide a gain in.
-    zero = ~concave & (jnp.maximum(size, gain) <= jnp.minimum(rounding, ROUGHEST * unit))
-    nothing = jnp.maximum(jnp.minimum(ALIKE * rounding, ROUGHEST * unit), site.eps**3 * unit)
-    vanished = zero | ((failures > 1) & (size <= nothing))
-    # A singular minimum becomes too narrow a valley just short of where f counts as zero.
-    vanished |= valley & (size <= ALIKE * VANISHED * unit)
-
-    demanded = jnp.minimum(last.rescues // RESCUES, MAX_FAILURES + 1)
-    credible = stall.knew_noise() & (failures >= demanded)
-    # A valley that is narrower than the last digits of x proves nothing. Far along it, not even an
-    # f of zero does, which may be a cancellation.
-    resolved = ~valley | (rounding <= ROUGHEST * jnp.maximum(size, unit))
-    arrived = (vanished & (resolved | ~_is_far(stall))) | (
-        (negligible | excused) & credible & resolved
-    )
-    converged = zero | (solved & (gain <= stall.target))
-    terms = jnp.sum(jnp.abs(site.grad * site.x))
-    exact = jnp.where(size == 0, terms == 0, size <= ALIKE * site.eps * terms)
-    level = stall.due & (arrived | _is_hopeless(stall) | ~diagonal.settled)
-    return Evidence(step, gain, arrived, converged, exact, level)
+    small = rule.is_too_small_to_show() | rule.was_tried_in_vain()
+    small &= rule.is_credible() & rule.is_resolved()
+    # Far along a narrow valley, an f of zero may be a cancellation.
+    zero = (rule.is_zero() | rule.is_stuck_near_zero()) & (rule.is_resolved() | ~_is_far(stall))
+    zero &= ~origin.underflows
+    vanished = origin.confirmed & ~concave
+    unproved = origin.faded & ~origin.confirmed & ~zero
+    arrived = (small & ~unproved) | zero | vanished
+    converged = rule.meets_the_target() | rule.is_zero() | vanished
+    level = stall.due & (arrived | unproved | _is_hopeless(stall) | ~diagonal.settled)
+    return Evidence(step, gain, arrived, converged, unproved, level)
 
 
-def claim(stall: Stall, diagonal: Diagonal, newton: NewtonStep, evidence: Evidence) -> Claim:
+def claim(stall: Stall, diagonal: Diagonal, newton: NewtonStep) -> Claim:
     """What the survey needs to know."""
-    it, site, size = stall.it, stall.site, jnp.abs(stall.site.fun)
-    rounding = diagonal.rounding(site)
-    noise = it.noise + JITTER * (site.eps * size + jnp.sqrt(size * rounding) + 4 * rounding)
-    stiffness = jnp.abs(stall.setup.model.diagonal(newton.curvature))
-    return Claim(
-        stall.setup.problem,
-        site,
-        read=None,
-        flat=site.free & diagonal.flat & (site.x != 0),
-        growth=divide(jnp.abs(site.x), it.scale),
-        doubt=-stiffness * it.scale * it.scale,
-        lengths=diagonal.b**-0.5,
-        noise=noise,
-        margin=stall.ceiling / ALIKE + noise,
-        exact=evidence.exact,
+    it, setup = stall.it, stall.setup
+    stiffness = jnp.abs(setup.model.diagonal(newton.curvature))
+    return Claim.measured(
+        setup.problem, stall.site, diagonal, it.scale, stiffness, it.unit(), it.noise
     )
 
 
@@ -109,7 +140,10 @@ def judge(
     hopeless = _is_hopeless(stall) & ~arrived
     status = first_that_holds(
         (_has_run_away(stall, evidence.arrived | hopeless), Status.UNBOUNDED),
-        (found.undetermined & (evidence.arrived | hopeless), Status.UNDETERMINED),
+        (
+            found.undetermined & (evidence.arrived | evidence.unproved | hopeless),
+            Status.UNDETERMINED,
+        ),
         (arrived & evidence.converged & problem.limits.has_default_rule(), Status.CONVERGED),
         (arrived, Status.PRECISION_LIMIT),
         (hopeless & stall.line.blocked, Status.NONFINITE),
@@ -130,6 +164,7 @@ def judge(
         alpha=jnp.ones_like(it.alpha),
         product=stall.setup.product(newton.curvature, site.grad),
         promise=jnp.full_like(it.promise, jnp.inf),
+        floor=jnp.where(evidence.unproved, it.floor * epsilon(it.floor) ** 2, it.floor),
         idle=jnp.int32(0),
         stalled=jnp.bool_(False),
         attempt=Attempt(

@@ -20,6 +20,13 @@ class Gtol(NamedTuple):
     presumed: bool
 
 
+class Ftol(NamedTuple):
+    """An `ftol` that is a share of |f| up to `most`, and so absolute beyond that."""
+
+    value: Any
+    most: float
+
+
 class Limits(NamedTuple):
     """Each is None if it is off."""
 
@@ -30,6 +37,7 @@ class Limits(NamedTuple):
     maxfev: Array
     max_step: Array | None
     presumed: Array | None = None  # of a `Gtol`
+    most: Array | None = None  # of an `Ftol`
 
     def is_valid(self) -> Array:
         valid = (self.maxiter >= 0) & (self.maxfev >= 1)
@@ -46,6 +54,7 @@ class Limits(NamedTuple):
         cases = []
         if self.ftol is not None:
             size = jnp.maximum(jnp.abs(before.fun), jnp.abs(after.fun))
+            size = size if self.most is None else jnp.minimum(size, self.most)
             met = jnp.abs(before.fun - after.fun) <= self.ftol * size
             cases.append((taken & met, Status.SMALL_DECREASE))
         if self.xtol is not None:

@@ -6,9 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._base.arrays import divide
 from jaxqn._base.protocol import Point
-from jaxqn._problem.probes import Probe, Site
+from jaxqn._base.status import Status
+from jaxqn._problem.diagonal import Diagonal
+from jaxqn._problem.probes import ALIKE, Probe, Site
 from jaxqn._problem.problem import Problem
+from jaxqn._problem.thresholds import JITTER, ROUGHEST
 
 
 class Claim(NamedTuple):
@@ -25,6 +29,36 @@ class Claim(NamedTuple):
     margin: Array  # a fall of f that is worth going on for
     exact: Array  # f is zero, and may well stay so over a region
 
+    @staticmethod
+    def measured(
+        problem: Problem,
+        site: Site,
+        diagonal: Diagonal,
+        scale: Array,
+        stiffness: Array,
+        unit: Array,
+        noise: Array | float,
+    ) -> "Claim":
+        """That of a minimiser, from its first `scale` of x, and the 1/Hᵢᵢ that it has learnt.
+
+        `unit` is the size of f where its minimum is zero, and `noise` is any that was measured.
+        """
+        size, eps, rounding = jnp.abs(site.fun), site.eps, diagonal.rounding(site)
+        noise = noise + JITTER * (eps * size + jnp.sqrt(size * rounding) + 4 * rounding)
+        terms = jnp.sum(jnp.abs(site.grad * site.x))
+        return Claim(
+            problem,
+            site,
+            read=None,
+            flat=site.free & diagonal.flat & (site.x != 0),
+            growth=divide(jnp.abs(site.x), scale),
+            doubt=-stiffness * scale * scale,
+            lengths=diagonal.b**-0.5,
+            noise=noise,
+            margin=noise + ROUGHEST / ALIKE * jnp.maximum(size, ROUGHEST * unit),
+            exact=jnp.where(size == 0, terms == 0, size <= ALIKE * eps * terms),
+        )
+
     def near(self, move: Array) -> Array:
         """x + `move`, or as near to that as the problem allows."""
         return self.problem.near(self.site.x, move, self.site.grad)
@@ -35,7 +69,9 @@ class Claim(NamedTuple):
     def is_endless(self, direction: Array) -> Array | bool:
         """The entries that no bound stops, in this direction."""
         region = self.problem.region
-        return not region.bends or jnp.isinf(region.clip(jnp.where(direction < 0, -jnp.inf, jnp.inf)))
+        return not region.bends or jnp.isinf(
+            region.clip(jnp.where(direction < 0, -jnp.inf, jnp.inf))
+        )
 
     def affords(self, nfev: Array) -> Array:
         return nfev < self.problem.limits.maxfev
@@ -44,8 +80,13 @@ class Claim(NamedTuple):
 class Findings(NamedTuple):
     """What the survey has shown so far."""
 
-    clear: Array  # nothing speaks against x. Until the survey starts: it is wanted.
+    clear: Array  # nothing speaks against x
     undetermined: Array
     drop: Array  # of f at x + `move`, if that is worth going on from; otherwise zero
     move: Array
     nfev: Array  # of the whole solve
+
+    def status(self, claimed: Array) -> Array:
+        """What becomes of the status with which the solve was about to end."""
+        open_ = jnp.where(self.undetermined, Status.UNDETERMINED.value, jnp.int32(Status.RUNNING))
+        return jnp.where(self.clear, claimed, open_)

@@ -21,7 +21,7 @@ from jaxqn._survey.claim import Claim, Findings
 # The first probes move an entry outwards by these shares of its reach.
 SIDES = (-0.5, 0.5)
 # The later ones multiply it by these factors.
-FACTORS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-16, 1e1, 1e2, 1e3, 1e4)
+FACTORS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-12, 0.0, 1e1, 1e2, 1e3, 1e4)
 # A peak that has left its data stays away if its centre and its width grow alike. So the last
 # factor is also given to every third entry alone.
 GROUPS = 3

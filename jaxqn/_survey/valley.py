@@ -16,7 +16,6 @@ from jaxqn._base.protocol import Point
 from jaxqn._models.base import Model, Secant
 from jaxqn._models.dense import Bfgs
 from jaxqn._models.limited import Lbfgs
-from jaxqn._problem.thresholds import ROUGHEST
 from jaxqn._survey.claim import Claim, Findings
 
 # An entry is suspect once it has grown by this factor.
@@ -29,8 +28,12 @@ LONGEST = 4.0
 DENSE, PAIRS = 32, 2
 # A rise is real once this many probes have not halved it, if the model promises far less.
 PATIENCE, FAR = 4, 1e3
-# The most probes in a row that do not halve it, and the most in all.
-MAX_IDLE, MAX_PROBES = 12, 200
+# A solve that was long is ill-conditioned, and gets this share of its evaluations in their place.
+EFFORT = 1 / 25
+# It gives up after so many times that patience without halving the rise, or so many in all.
+MAX_IDLE, MAX_PROBES = 3, 50
+# A fall of this share of f leads somewhere new. A smaller one only leads on along the valley.
+ELSEWHERE = 0.01
 
 OPEN, CLEAR, UNDETERMINED, LOWER = range(4)
 
@@ -78,19 +81,29 @@ class Valley(NamedTuple):
         claim = self.claim
         at, promise = self._descended(before, point)
         outwards = at.factor > 1
+        patience = jnp.maximum(PATIENCE, self.earlier.nfev // round(1 / EFFORT))
         level = at.rise <= jnp.where(outwards, 1, 10) * claim.noise
-        settled = (at.idle >= PATIENCE) & (FAR * promise < at.rise) & (at.rise < jnp.inf)
+        settled = (at.idle >= patience) & (FAR * promise < at.rise) & (at.rise < jnp.inf)
         # If f was level outwards with no minimisation, it needs none inwards.
         settled |= at.straight & (at.rise < jnp.inf)
-        spent = (at.idle >= MAX_IDLE) | (at.probes >= MAX_PROBES) | (at.rise == jnp.inf)
+        spent = (
+            (at.idle >= MAX_IDLE * patience)
+            | (at.probes >= MAX_PROBES * patience)
+            | (at.rise == jnp.inf)
+        )
         home = at.factor * jnp.max(jnp.where(self._held(), claim.growth, 0)) <= 1
         outcome = jnp.where(jnp.where(level, home, spent), CLEAR, jnp.int32(OPEN))
-        outcome = jnp.where(settled & ~level, jnp.where(outwards, CLEAR, jnp.int32(UNDETERMINED)), outcome)
-        lower = -at.rise > claim.margin + ROUGHEST * jnp.abs(claim.site.fun)
+        outcome = jnp.where(
+            settled & ~level, jnp.where(outwards, CLEAR, jnp.int32(UNDETERMINED)), outcome
+        )
+        outcome = jnp.where(outwards & (-at.rise > 10 * claim.margin), UNDETERMINED, outcome)
+        lower = -at.rise > 10 * claim.margin + ELSEWHERE * jnp.abs(claim.site.fun)
         at = at._replace(outcome=jnp.where(lower, LOWER, outcome))
 
         factor, inf = jnp.minimum(at.factor, 1) * INWARDS, at.rise + jnp.inf
-        step = jnp.where(outwards, self._scaling(0 * at.move, INWARDS) - at.move, self._scaling(at.move, INWARDS))
+        step = jnp.where(
+            outwards, self._scaling(0 * at.move, INWARDS) - at.move, self._scaling(at.move, INWARDS)
+        )
         inwards = at._replace(factor=factor, rise=inf, step=step, milestone=inf)
         inwards = inwards._replace(straight=at.straight | (at.probes == 1))
         return select(level & ~lower, inwards, at)

@@ -11,8 +11,9 @@ from jax import Array
 
 from jaxqn._api.options import as_args
 from jaxqn._boundary.jaxpr.capture import Captured
-from jaxqn._boundary.layout import Layout, Split, as_start
+from jaxqn._boundary.layout import Layout, Split
 from jaxqn._boundary.objective import capture_objective
+from jaxqn._boundary.start import as_start
 from jaxqn._boundary.tangents import compiled
 
 # No one step suits every function, so each entry tries a ladder of this many.

@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxqn._api.result import History, Result
 from jaxqn._base.arrays import divide, matmul, norm
-from jaxqn._boundary.layout import Layout, as_start, is_array
+from jaxqn._boundary.layout import Layout, is_array
+from jaxqn._boundary.start import as_start
 
 # An error of fewer roundings of x than this has under two digits that mean anything.
 _ROUNDINGS = 100

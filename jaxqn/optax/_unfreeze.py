@@ -6,9 +6,8 @@ from jax import Array
 from jaxqn._base import control
 from jaxqn._base.blocks import where
 from jaxqn._base.protocol import Point
-from jaxqn._minimise.diagonal import Diagonal
-from jaxqn._minimise.stall import CLEARANCE, MAX_PROBES, resolvable
-from jaxqn._problem.probes import Site
+from jaxqn._problem.diagonal import Diagonal
+from jaxqn._problem.probes import CLEARANCE, MAX_PROBES, Site, resolvable
 from jaxqn._problem.thresholds import least_gain
 from jaxqn.optax._loss import Loss
 

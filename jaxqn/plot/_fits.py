@@ -8,13 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn._api import profile as _profile
-from jaxqn._api.errors import labels, propagate
+from jaxqn._api.errors import propagate
 from jaxqn._api.least_squares import Fit
 from jaxqn._api.methods import bfgs
 from jaxqn._api.options import as_args
 from jaxqn._api.result import Result
 from jaxqn._boundary.bounds import as_box, as_region
-from jaxqn._boundary.layout import Layout, as_start
+from jaxqn._boundary.layout import Layout
+from jaxqn._boundary.names import entry_names, printable
+from jaxqn._boundary.start import as_start
 from jaxqn.plot._figures import new_axes
 
 if TYPE_CHECKING:
@@ -122,7 +124,8 @@ def profile(
         fixed: As for `minimize`.
         ax: Where to draw; by default, in a new figure.
     """
-    names, split, args = labels(x), as_start(x), as_args(args)
+    split, args = as_start(x, fixed), as_args(args)
+    names = entry_names(split, Layout.of(split))
     if name not in names and name not in range(len(names)):
         raise ValueError(f"x has no entry {name!r}. Its names are {', '.join(names):.300}.")
     i, layout = names.index(name) if isinstance(name, str) else name, Layout.of(split)
@@ -156,7 +159,8 @@ def profile(
     label = interval if found.success[i] else f"{interval}, not established"
     ax.axvspan(*np.clip(ends, *span), color=line.get_color(), alpha=0.2, lw=0, label=label)
     ax.axhline(sigmas**2 / 2, color="0.5", linestyle="--", linewidth=0.8)
-    ax.set(xlabel=names[i], ylabel="rise of f", xlim=span)
+    ax.set_xlabel(printable(names[i]), parse_math=False)
+    ax.set(ylabel="rise of f", xlim=span)
     # Near the edge of a domain, f may rise by far more than is of interest.
     ax.set_ylim(top=min(ax.get_ylim()[1], (_SPAN * sigmas) ** 2), bottom=min(np.nanmin(rises), 0))
     ax.legend(loc="upper center")

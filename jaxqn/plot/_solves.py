@@ -10,6 +10,7 @@ import numpy as np
 from jaxqn._api.options import as_args
 from jaxqn._api.result import Result
 from jaxqn._boundary.layout import Layout
+from jaxqn._boundary.names import printable
 from jaxqn.plot._figures import new_axes
 
 if TYPE_CHECKING:
@@ -177,16 +178,22 @@ def _unbatched(result: Result) -> Iterator[Result]:
 
 def _draw(ax: "Axes", groups: list[tuple[str | None, list[np.ndarray]]], **style: Any) -> list[Any]:
     """Draw each group of curves in a colour of its own, and return the colours."""
-    colours = []
+    colours, earlier = [], ax.get_legend_handles_labels()[0]
+    named = []
     for label, (first, *rest) in groups:
         # The curves of a batch are faint, so that their density shows.
         alpha = max(0.15, (1 + len(rest)) ** -0.25)
         (line,) = ax.plot(*first.T, label=label, alpha=alpha, **style)
         colours.append(line.get_color())
+        named += [] if label is None else [line]
         for curve in rest:
             ax.plot(*curve.T, color=line.get_color(), alpha=alpha, **style)
-    if any(label is not None for label, _ in groups):
-        ax.legend()
+    if named:
+        # Left to itself, matplotlib hides a name that starts with _, and reads $ as mathematics.
+        handles = [*earlier, *named]
+        legend = ax.legend(handles, ["name"] * len(handles))
+        for text, handle in zip(legend.get_texts(), handles, strict=True):
+            text.set(text=printable(str(handle.get_label())), parse_math=False)
     return colours
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxqn._base.status import Status, is_success
-from jaxqn._boundary.layout import as_start
+from jaxqn._boundary.start import as_start
 from jaxqn._host.audit import audit, claimed_slope
 from jaxqn._host.differences import CENTRAL, Differences
 from jaxqn.scipy import _options, _watch

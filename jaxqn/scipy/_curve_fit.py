@@ -1,6 +1,7 @@
 """`curve_fit`, as SciPy's, over `jaxqn.least_squares`."""
 
 import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,8 +12,7 @@ from jax import Array
 
 from jaxqn._api.options import as_scalar
 from jaxqn._base.status import MESSAGES, Status, is_success
-from jaxqn._boundary.bounds import PAIRS, pins_by_pairs
-from jaxqn._boundary.data import warn
+from jaxqn._boundary.bounds import refuse_pairs
 from jaxqn._boundary.jaxpr.cache import is_traced
 from jaxqn._boundary.layout import is_array
 from jaxqn.scipy._data import Data, as_numbers, xp
@@ -132,11 +132,7 @@ def _start_and_bounds(f: Callable[..., Any], p0: Any, bounds: Any) -> tuple[Any,
     sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
     if not isinstance(sides, tuple | list | np.ndarray | Array) or len(sides) != 2:
         raise ValueError(f"bounds must be (lower, upper), but got {bounds!r:.80}.")
-    if pins_by_pairs(sides):
-        complaint = f"bounds={sides!r}, as (lower, upper), holds a parameter fixed. {PAIRS}"
-        if isinstance(sides, list):
-            raise ValueError(complaint)
-        warn(complaint)
+    refuse_pairs(sides)
     low, high = (as_numbers(v) if is_traced(v) else np.asarray(v, float) for v in sides)
     n = _count_parameters(f) if p0 is None else (p0 := as_numbers(p0)).size
     if any(side.shape not in [(), (1,), (n,)] for side in (low, high)):
@@ -186,9 +182,10 @@ def _message(fitted: Fitted) -> str:
     if np.isinf(np.asarray(fitted.covariance)).any():
         from scipy.optimize import OptimizeWarning
 
-        warn(
+        warnings.warn(
             "Covariance of the parameters could not be estimated: the data leave some open, or a "
             "variance is beyond the range of the dtype.",
             OptimizeWarning,
+            stacklevel=3,
         )
     return MESSAGES[status]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._api.options import as_args
+from jaxqn._api.options import as_tuple
 from jaxqn._boundary.jaxpr.cache import is_traced
 from jaxqn._boundary.layout import is_array
 from jaxqn.scipy import _options, _slsqp
@@ -111,7 +111,7 @@ def minimize(
     x0, rules = _as_vector(x0), as_rules(constraints)
     method = _options.choose_method(method, bounds, bool(rules))
     chosen = _options.with_defaults(method, tol, options)
-    objective = Objective(fun, jac, as_args(args))
+    objective = Objective(fun, jac, as_tuple(args))
     settings = _options.translate(method, chosen, x0.size)
     settings["bounds"] = _options.as_sides(bounds, x0.size)
     watcher = Watcher(callback, chosen["return_all"])

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxqn._api import least_squares
-from jaxqn._boundary.data import vet_data
+from jaxqn._boundary.data import as_data
 from jaxqn._boundary.jaxpr.cache import is_traced
 from jaxqn._boundary.layout import is_array
 from jaxqn._boundary.objective import explaining_tracers
@@ -75,8 +75,8 @@ def solve(request: Request, widen: bool) -> Fitted:
             except Exception as error:
                 errors.append(error)
                 continue
-            vet_data(dict(x) if isinstance(x, Columns) else x, "xdata")
-            vet_data(data.y, "ydata")
+            as_data(dict(x) if isinstance(x, Columns) else x, "xdata")
+            as_data(data.y, "ydata")
             return _compiled(request, model, shape, jnp.asarray(start))
     if traced or on_host is None:
         raise errors[0]

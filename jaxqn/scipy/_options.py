@@ -15,7 +15,7 @@ from jaxqn._base.pytree import pytree
 from jaxqn._boundary.bounds import as_side
 from jaxqn._boundary.jaxpr.cache import is_traced
 from jaxqn._host.differences import FORWARD, Differences
-from jaxqn._problem.limits import Gtol
+from jaxqn._problem.limits import Ftol, Gtol
 from jaxqn._search.line import LineSearch, Scalar
 from jaxqn._search.wolfe import Wolfe
 from jaxqn.line_search import zoom
@@ -134,7 +134,7 @@ def translate(method: str, chosen: Mapping[str, Any], n: int) -> dict[str, Any]:
     if method == SLSQP:
         ftol = checked("ftol", float)
         loose = ftol is not None and (is_traced(ftol) or ftol > SLSQP_FTOL)
-        return {"maxiter": settings["maxiter"], "ftol": ftol if loose else None}
+        return {"maxiter": settings["maxiter"], "ftol": Ftol(ftol, 1.0) if loose else None}
     if method == BFGS:
         return settings | {
             "method": "bfgs",

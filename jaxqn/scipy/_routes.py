@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn._base.status import Status
-from jaxqn._boundary.data import vet_data
+from jaxqn._boundary.data import as_data, needs_64_bits
 from jaxqn._boundary.jaxpr.cache import is_traced
 from jaxqn._boundary.objective import explaining_tracers
 from jaxqn.scipy import _callback, _numpy, _options, _watch
@@ -40,17 +40,21 @@ class Request:
         plain = isinstance(self.x0, np.ndarray) and not np.iscomplexobj(self.x0)
         return plain and not self.options["trace"] and not self.is_under_a_trace()
 
+    def for_a_trace(self) -> "Request":
+        """The request with its data as JAX can hold them."""
+        args = as_data(self.objective.args)
+        return dataclasses.replace(self, objective=dataclasses.replace(self.objective, args=args))
+
 
 def solve(request: Request) -> tuple[str, Outcome]:
     """The route that was taken, and where it led."""
     objective = request.objective
-    if _options.may_trace(request.options, objective.has_gradient):
+    if _options.may_trace(request.options, objective.has_gradient) and not _needs_numpy(request):
         try:
-            outcome = _traced(request)
+            outcome = _traced(request.for_a_trace())
         except Untraceable as failure:
             cause = failure.__cause__
         else:
-            vet_data(objective.args)
             if _needs_differences(request, outcome):
                 return DIFFERENCES, _by_differences_from(request, outcome)
             return TRACED_JAC if objective.has_gradient else AUTODIFF, outcome
@@ -66,6 +70,14 @@ def solve(request: Request) -> tuple[str, Outcome]:
         arguments = request.x0, request.settings, request.options, request.watcher
         return route, _callback.solve(objective, *arguments)
     return route, _on_host(request)
+
+
+def _needs_numpy(request: Request) -> bool:
+    """Whether only NumPy can hold the data, and the function does not use JAX."""
+    if not (request.may_be_for_numpy() and needs_64_bits(request.objective.args)):
+        return False
+    x0 = np.clip(request.x0, *request.settings["bounds"] or _options.OPEN)
+    return _numpy.value(request.objective, x0) is not None
 
 
 def _traced(request: Request) -> Outcome:

@@ -30,7 +30,8 @@ def solve(request: Request, rules: Sequence[Rule]) -> tuple[str, Outcome]:
     may_trace = _options.may_trace(request.options, objective.has_gradient)
     if may_trace and not _is_numpy(request, rules):
         try:
-            return TRACED_JAC if objective.has_gradient else AUTODIFF, _traced(request, rules)
+            outcome = _traced(request.for_a_trace(), rules)
+            return TRACED_JAC if objective.has_gradient else AUTODIFF, outcome
         except Untraceable as failure:
             strict = {**request.options, "trace": request.options["trace"] or traced}
             vet(dataclasses.replace(request, options=strict), failure.__cause__)

@@ -19,7 +19,7 @@ from jaxqn._api.solve import Task
 from jaxqn._api.state import QNState
 from jaxqn._base.status import Status
 from jaxqn._boundary.jaxpr.cache import is_traced
-from jaxqn._boundary.layout import as_start
+from jaxqn._boundary.start import as_start
 from jaxqn.scipy._result import Outcome, scipys_result
 
 

@@ -79,3 +79,22 @@ def test_mistakes_are_named():
     ]:
         with pytest.raises((TypeError, ValueError), match=words):
             call()
+
+
+def test_the_callers_settings_hold():
+    def on_host(v):
+        return jax.pure_callback(np.sqrt, v, v, vmap_method="sequential")
+
+    rows = np.linspace(1, 2, 9)
+    for wide in True, False:
+        with jax.enable_x64(wide):
+            found, expected = jaxqn.map(on_host, rows), jax.vmap(on_host)(rows)
+        assert found.dtype == expected.dtype and np.array_equal(found, expected)
+    with jax.debug_nans(), pytest.raises(FloatingPointError):
+        jaxqn.map(jnp.log, -rows)
+    with jax.set_mesh(jax.make_mesh((1,), ("one",))):
+        shared = jnp.ones(2) * 2
+        assert_allclose(jaxqn.map(lambda v: v * shared.sum(), rows), 4 * rows)
+    assert_allclose(jaxqn.map(lambda v: v * shared.sum(), rows), 4 * rows)
+    with jax.default_device(jax.devices()[0]):
+        assert_allclose(jaxqn.map(jnp.sqrt, rows), rows**0.5)

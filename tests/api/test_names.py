@@ -12,7 +12,7 @@ import jaxqn
 from jaxqn import Status
 from jaxqn._api.report import _rounded
 from jaxqn._boundary.bounds import as_region
-from jaxqn._boundary.layout import as_start
+from jaxqn._boundary.start import as_start
 
 X0 = {"a": 1.0, "peak": {"at": 2.0, "widths": np.array([3.0, 4.0])}, "tag": "run"}
 INF = np.inf

@@ -1,9 +1,7 @@
 """Fits of data as people bring them, and those that rounding could pass off as solved."""
 
 import pickle
-import warnings
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -146,42 +144,6 @@ def test_masked_rows_count_nowhere(loss):
 def test_a_mask_that_does_not_fit_is_refused(mask):
     with pytest.raises(ValueError, match="mask must hold booleans"):
         jaxqn.least_squares(decay, jnp.ones(3), mask=mask)
-
-
-def traced(solve, *inputs, **options):
-    """The warnings of a call, which need not compile."""
-    with warnings.catch_warnings(record=True) as seen:
-        warnings.simplefilter("always")
-        jax.eval_shape(lambda: solve(*inputs, **options).x)
-    assert all(warning.filename == __file__ for warning in seen)
-    return " ".join(str(warning.message) for warning in seen)
-
-
-@pytest.mark.parametrize("solve", [jaxqn.bfgs, jaxqn.least_squares, jaxqn.root])
-def test_data_that_float32_cannot_tell_apart(solve):
-    def run(data):
-        return traced(solve, lambda x, data: (x - 1) ** 2, 0.0, ({"t": data},))
-
-    with jax.enable_x64(False):
-        assert "args[0]['t']" in run(1.7e9 + T) and "jax_enable_x64" in run(
-            1700000000 + np.arange(9)
-        )
-        assert not run(np.c_[np.ones(T.size), 2000 + T, NOISE])
-    assert not run(1.7e9 + T)
-
-
-def test_a_whole_number_in_a_start():
-    class Module(eqx.Module):
-        k: float
-        size: int
-
-    assert "x0['a']" in traced(jaxqn.bfgs, lambda p: p["a"] * p["k"] ** 2, {"a": 5, "k": 0.5})
-    assert not traced(jaxqn.bfgs, lambda p: p["m"].k ** 2, {"m": Module(0.5, 5), "on": True})
-
-
-def test_bounds_that_look_like_scipys_pairs():
-    assert "zip" in traced(jaxqn.bfgs, lambda x: x @ x, [1.0, 1.0], bounds=((0, 1), (0, 10)))
-    assert not traced(jaxqn.bfgs, lambda x: x @ x, [1.0, 1.0], bounds=((0, 1), (2, 10)))
 
 
 def test_format_1_had_no_fit():

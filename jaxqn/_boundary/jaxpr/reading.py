@@ -32,6 +32,11 @@ def _uses(jaxpr: Jaxpr, primitive: str) -> list[JaxprEqn]:
     return [eqn for eqn in equations(jaxpr) if eqn.primitive.name == primitive]
 
 
+def calls_back(jaxpr: Jaxpr) -> bool:
+    """Whether it calls Python as it runs."""
+    return any("callback" in eqn.params for eqn in equations(jaxpr))
+
+
 def has_checks(jaxpr: Jaxpr) -> bool:
     """Whether it holds a `checkify.check`. A `debug_check` is optional, and does not count."""
     return any(not eqn.params["debug"] for eqn in _uses(jaxpr, "check"))

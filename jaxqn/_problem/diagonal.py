@@ -11,8 +11,9 @@ from jax import Array
 
 from jaxqn._base.arrays import divide, dot, filled_like, once
 from jaxqn._base.blocks import clip, isfinite, maximum, minimum, sqrt, where
-from jaxqn._minimise.stall import ALIKE, CLEARANCE, Stall
-from jaxqn._problem.probes import Probe, Site
+from jaxqn._base.protocol import Point
+from jaxqn._problem.probes import ALIKE, CLEARANCE, MAX_PROBES, Probe, Site
+from jaxqn._problem.problem import Problem
 from jaxqn._problem.scales import first_diagonal
 
 
@@ -31,24 +32,6 @@ class Diagonal(NamedTuple):
         pending = site.grad != 0
         return Diagonal(b, pending, filled_like(pending, False), jnp.bool_(False))
 
-    @staticmethod
-    def begin(stall: Stall) -> "Diagonal":
-        guess = stall.setup.model.diagonal(stall.it.curvature)
-        # An entry with no slope may not count at all, whatever the model has for it.
-        unknown = stall.it.fresh | (stall.site.grad == 0)
-        return Diagonal.guessed(stall.site, jnp.where(unknown, 0, guess))
-
-    def is_over(self, stall: Stall) -> Array:
-        return self.settled
-
-    def ask(self, stall: Stall) -> Array:
-        site, move = stall.site, self.move(stall.site)
-        # An entry with no slope may rest on a bound, and has to move the other way.
-        return jnp.where(stall.setup.problem.region.free(site.x, -move), move, -move)
-
-    def tell(self, probe: Probe, stall: Stall) -> "Diagonal":
-        return self.after(probe, stall.site)
-
     def move(self, site: Site) -> Array:
         """The next probe, which is downhill."""
         last_digits = min(16 * site.eps, site.eps**0.75) * abs(site.x)
@@ -60,7 +43,7 @@ class Diagonal(NamedTuple):
 
         An entry is settled, for good, once its move stops growing or its gain is proved negligible.
         """
-        (s, y, drop), b, g, share = probe, self.b, site.grad, site.energy / site.x.size
+        (s, y, _, drop), b, g, share = probe, self.b, site.grad, site.energy / site.x.size
         energies, spent = abs(y * s), abs(y * s).sum()
         finite = isfinite(spent) & isfinite(drop)
         local = finite & (spent <= ALIKE * minimum(b * s * s, maximum(energies, share)).sum())
@@ -93,6 +76,36 @@ class Diagonal(NamedTuple):
         """What rounding x to its dtype can cost."""
         last_digit = where(site.free, site.eps * site.x, 0)
         return where(self.settled, dot(last_digit, self.b * last_digit) / 4, 0)
+
+
+class Measuring(NamedTuple):
+    """The loop that measures it from a `guess`, if that is `wanted`, after `nfev` evaluations."""
+
+    problem: Problem
+    site: Site
+    guess: Array
+    wanted: Array
+    nfev: Array
+
+    def first(self) -> tuple[Diagonal, Array]:
+        return Diagonal.guessed(self.site, self.guess), self.nfev
+
+    def going(self, state: tuple[Diagonal, Array]) -> Array:
+        last = jnp.minimum(self.nfev + MAX_PROBES, self.problem.limits.maxfev)
+        return self.wanted & ~state[0].settled & (state[1] < last)
+
+    def ask(self, state: tuple[Diagonal, Array]) -> Array:
+        site = self.site.tied_to(state[1])
+        move = state[0].move(site)
+        # An entry with no slope may rest on a bound, and has to move the other way.
+        move = jnp.where(self.problem.region.free(site.x, -move), move, -move)
+        return self.problem.near(site.x, move, site.grad)
+
+    def tell(self, state: tuple[Diagonal, Array], point: Point) -> tuple[Diagonal, Array]:
+        return state[0].after(self.site.probe(point), self.site.tied_to(state[1])), state[1] + 1
+
+    def result(self, state: tuple[Diagonal, Array]) -> tuple[Diagonal, Array]:
+        return state
 
 
 def _softest(site: Site) -> Array:
