@@ -117,4 +117,13 @@ def half_precision(rng, count):
     return Family(f, x0, (), lambda x: f(x.astype(float)) < 1, ("bfgs", "lbfgs"))
 
 
-FAMILIES = (corner_saddles, chains, nested_models, distant_nested_models, heavy_rows, tiny_data, powell, half_precision)
+FAMILIES = (
+    corner_saddles,
+    chains,
+    nested_models,
+    distant_nested_models,
+    heavy_rows,
+    tiny_data,
+    powell,
+    half_precision,
+)

@@ -86,7 +86,9 @@ class Check(NamedTuple):
 
         # What is new in the probe, beside the columns that have been measured.
         products = transposed_times(T, transposed_times(J, probe.y))
-        overlap = jnp.where(probes.curvatures > 0, divide(products, probes.curvatures), 0)
+        # One that was wildly long says nothing of that.
+        local = jnp.abs(ys) <= STRETCH**3 * self.energy
+        overlap = jnp.where(local & (probes.curvatures > 0), divide(products, probes.curvatures), 0)
         new, old = alpha * times(J, t) - times(J, times(T, overlap)), dot(overlap, products)
         energy, slope = jnp.abs(ys - old), jnp.abs(dot(probe.grad, new))
         ratio = jnp.where(probe.finite, energy / self.energy, STRETCH)

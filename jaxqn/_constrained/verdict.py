@@ -22,6 +22,8 @@ CLEARANCE = 1e3
 MAX_FAILURES, MAX_SETBACKS = 4, 100
 # The caps on the multipliers grow by this factor at each step that one of them spoils.
 TIGHTENING = 10.0
+# The factor on the energy of a check that is repeated.
+SHORTENING = 0.01
 
 
 class Gains(NamedTuple):
@@ -86,7 +88,7 @@ def judge(setup: Setup, it: Iterate, plan: Plan) -> tuple[Iterate, Next]:
     promising = (plan.gain <= gains.early) & (plan.slack <= gains.early + plan.rounding)
     promising &= near & ~checked & ~tightens
     setback = old.stalled | promising
-    unchanged = jnp.abs(merit - old.merit) <= 10 * (plan.rounding + gains.early)
+    unchanged = jnp.abs(merit - old.merit) <= 10 * (plan.rounding + gains.target)
     failures = jnp.where(unchanged, old.failures + 1, 0)
     hopeless = setback & ~tightens & ((failures > MAX_FAILURES) | (old.setbacks >= MAX_SETBACKS))
 
@@ -119,7 +121,12 @@ def judge(setup: Setup, it: Iterate, plan: Plan) -> tuple[Iterate, Next]:
         radius=jnp.where(restart | tightens, 0, it.radius),
         progress=select(setback, noted, old),
     )
-    search, energy = running & ~check & ~restart, CLEARANCE * (gains.early + doubt)
+    # A check that has to be repeated may have failed because the curvature changes over a probe.
+    repeats = jnp.where(promising & ~old.stalled, failures, 0).astype(doubt.dtype)
+    resolved = jnp.maximum(
+        gains.early * SHORTENING**repeats, jnp.minimum(gains.early, gains.target + plan.rounding)
+    )
+    search, energy = running & ~check & ~restart, CLEARANCE * (resolved + doubt)
     return restarted(setup, it, restart), Next(search, check, energy, stuck & (worst > it.least))
 
 

@@ -17,6 +17,10 @@ from jaxqn._problem.problem import Problem
 from jaxqn._problem.scales import first_diagonal
 
 
+# A rise that is steeper than this power of the distance is a wall.
+WALL = 20
+
+
 class Diagonal(NamedTuple):
     """The diagonal, as far as it has been measured. `jaxqn.optax` measures it too."""
 
@@ -46,6 +50,8 @@ class Diagonal(NamedTuple):
         (s, y, _, drop), b, g, share = probe, self.b, site.grad, site.energy / site.x.size
         energies, spent = abs(y * s), abs(y * s).sum()
         finite = isfinite(spent) & isfinite(drop)
+        # High on an exponential wall, one entry's slope swamps those of all the others.
+        finite &= ~((-drop > ALIKE * (abs(site.fun) + site.energy)) & (dot(y, s) > -WALL * drop))
         local = finite & (spent <= ALIKE * minimum(b * s * s, maximum(energies, share)).sum())
         # An entry whose gradient did not respond was moved too little. It first goes most of the
         # way to zero, where a plateau may end and f is still defined.
