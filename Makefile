@@ -35,6 +35,7 @@ everyday: $(VENV)/has-bench
 	$(BIN)/python -m bench.applications --half all
 	$(BIN)/python -m bench.traps
 	$(BIN)/python -m bench.families
+	$(BIN)/python -m bench.faults
 
 cutest: $(VENV)/has-bench
 	$(BIN)/python -m bench.cutest unconstrained --solvers jaxqn-bfgs jaxqn-lbfgs optax-lbfgs optimistix-bfgs

@@ -7,18 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxqn
+from bench.faults.family import each
 from bench.report import Table
 
 LOSSES = ("huber", "soft_l1", "cauchy", "arctan")
 # Of f_scale, over the noise.
 SHARES = (0.01, 0.03, 0.1, 0.3, 1, 3)
 LINKS = (lambda u: u, lambda u: u + u**3, jnp.arctan, jnp.sin)
-
-
-def _each(solve, dtype, *cases):
-    cases = [case.astype(dtype) if case.dtype.kind == "f" else case for case in cases]
-    with jax.enable_x64(dtype == "float64"):
-        return jax.device_get(jax.jit(lambda *c: jax.lax.map(lambda one: solve(*one), c))(*cases))
 
 
 def claimed_roots(method, dtype, n, count):
@@ -42,7 +37,7 @@ def claimed_roots(method, dtype, n, count):
 
         return jaxqn.root(g, x0, method=method, maxiter=1000).success
 
-    return np.split(_each(solve, dtype, *cases, np.concatenate([b + gap, b]) * [*rows, *rows]), 2)
+    return np.split(each(solve, dtype, *cases, np.concatenate([b + gap, b]) * [*rows, *rows]), 2)
 
 
 def polynomial_errors(dtype, degree, count):
@@ -70,7 +65,7 @@ def polynomial_errors(dtype, degree, count):
         return jnp.where(fit.success, fit.stderr, jnp.inf), errors, fit.fun * fit.success
 
     x0 = np.ones_like(best) * rng.integers(2, size=(count, 1))
-    stderr, errors, fun = _each(solve, dtype, t, y, x0, best)
+    stderr, errors, fun = each(solve, dtype, t, y, x0, best)
     spread = np.sqrt(2 * cost / (m - degree - 1))[:, None]
     return stderr / (spread * unit_errors), errors / unit_errors, fun / cost
 
@@ -99,7 +94,7 @@ def robust_coverage(loss, dtype, m, count):
         fit = jaxqn.least_squares(lambda p: jnp.polyval(p, t) - y, x0, loss=loss, f_scale=f_scale)
         return fit.x, jnp.where(fit.success, fit.stderr, jnp.inf)
 
-    x, errors = _each(solve, dtype, y, x0, np.repeat(100.0 * np.array(SHARES), count))
+    x, errors = each(solve, dtype, y, x0, np.repeat(100.0 * np.array(SHARES), count))
     covered, finite = np.abs(x - truth) <= 1.96 * errors, np.isfinite(errors)
     return (v.reshape(len(SHARES), -1).mean(axis=1) for v in (covered, finite))
 

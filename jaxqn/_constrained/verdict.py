@@ -62,31 +62,65 @@ class Next(NamedTuple):
     retreat: Array  # to the least violation
 
 
+class Rule(NamedTuple):
+    """The quadratic program at x, and the tests of the stopping rule."""
+
+    setup: Setup
+    it: Iterate
+    plan: Plan
+    gains: Gains
+
+    def is_checked(self) -> Array:
+        """A check has probed every direction that the active constraints leave free."""
+        loose = jnp.sum(self.plan.loose, dtype=jnp.int32)
+        return (loose == 0) | ((loose <= self.it.probed) & (self.it.radius > 0))
+
+    def is_measured(self) -> Array:
+        """The model's step stays within the reach of those probes."""
+        return self.is_checked() & (jnp.sqrt(2 * self.plan.gain) <= jnp.maximum(self.it.radius, 0))
+
+    def has_arrived(self) -> Array:
+        """Neither the free directions nor the active constraints have anything left to offer."""
+        plan, target = self.plan, self.gains.target
+        return self.is_measured() & (plan.gain <= target) & (plan.slack <= target + plan.rounding)
+
+    def is_tight(self) -> Array:
+        """The constraints that hold x are at their limits, but for rounding."""
+        plan, gains = self.plan, self.gains
+        return plan.slack <= gains.target + gains.faint + 2 * plan.rounding + plan.penalty
+
+    def was_tried_in_vain(self) -> Array:
+        """Steps have failed to get a gain that the errors of sound functions can fake."""
+        failed = self.it.progress.stalled | (self.it.progress.failures > 2)
+        return (
+            self.is_measured() & failed & (self.plan.gain <= self.gains.ceiling) & self.is_tight()
+        )
+
+    def is_within(self, share: float, least: float) -> Array:
+        """Each violation is within a `share` of its terms, or is the rounding of a step."""
+        it, eps = self.it, self.setup.problem.eps
+        residue = eps * jnp.minimum(times(jnp.abs(it.model.jacobian), it.reach), 1)
+        return it.is_within(self.setup, share, least, residue)
+
+
 def judge(setup: Setup, it: Iterate, plan: Plan) -> tuple[Iterate, Next]:
     """x is a solution if it is feasible, and a measured model has nothing left to offer."""
     limits, eps, old, found = setup.problem.limits, setup.problem.eps, it.progress, plan.solution
     merit, residual = it.point.fun + plan.penalty, slopes(setup, it.here(), found.multipliers)
     gains, feasible = Gains.at(setup, it, plan, residual), it.is_feasible(setup)
 
-    # The gain is too small to try for, or is small and was tried for in vain.
-    loose = jnp.sum(plan.loose, dtype=jnp.int32)
-    checked = (loose == 0) | ((loose <= it.probed) & (it.radius > 0))
-    measured = checked & (jnp.sqrt(2 * plan.gain) <= jnp.maximum(it.radius, 0))
-    arrived = measured & (plan.gain <= gains.target) & (plan.slack <= gains.target + plan.rounding)
-    tight = plan.slack <= gains.target + gains.faint + 2 * plan.rounding + plan.penalty
-    in_vain = measured & (old.stalled | (old.failures > 2)) & (plan.gain <= gains.ceiling) & tight
-    # A step leaves its own rounding in a constraint all of whose terms are zero.
-    residue = eps * jnp.minimum(times(jnp.abs(it.model.jacobian), it.reach), 1)
-    noisy = it.is_within(setup, ROUNDINGS * eps, eps**0.6, residue)
+    rule = Rule(setup, it, plan, gains)
+    arrived, in_vain = rule.has_arrived(), rule.was_tried_in_vain()
+    noisy = rule.is_within(ROUNDINGS * eps, eps**0.6)
     converged = arrived & limits.has_default_rule()
     if limits.gtol is not None:
-        converged |= tight & (largest(residual) <= limits.gtol)
+        converged |= rule.is_tight() & (largest(residual) <= limits.gtol)
 
     # Otherwise a stall gets a check or a restart, and so does a model that promises little.
     tightens = plan.capped & (it.strictness < 1 / eps)
-    near = it.is_within(setup, eps**0.4, eps**0.4, residue) | plan.capped
+    near = rule.is_within(eps**0.4, eps**0.4) | plan.capped
     promising = (plan.gain <= gains.early) & (plan.slack <= gains.early + plan.rounding)
-    promising &= near & ~checked & ~tightens
+    promising &= near & ~rule.is_checked() & ~tightens
     setback = old.stalled | promising
     unchanged = jnp.abs(merit - old.merit) <= 10 * (plan.rounding + gains.target)
     failures = jnp.where(unchanged, old.failures + 1, 0)

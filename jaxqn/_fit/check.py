@@ -1,4 +1,4 @@
-"""Whether a fit that has stalled has arrived, and the measurements that help if it has not.
+"""The measurements at a fit that has stalled.
 
 Gauss–Newton's own gain settles nearly every fit. It does not vanish where J loses rank at the
 minimum, so a stall is followed by a probe of each entry, which measures the whole Hessian. Before
@@ -14,39 +14,13 @@ from jax import Array
 from jaxqn._base import control
 from jaxqn._base.arrays import diagonal_of, divide, row_products, select
 from jaxqn._base.protocol import Point
-from jaxqn._base.status import Status, first_that_holds
-from jaxqn._fit import doubts
+from jaxqn._base.status import Status
 from jaxqn._fit.descent import first_radius
 from jaxqn._fit.iterate import FitIterate, Metric, Setup
 from jaxqn._fit.sample import Terms
 from jaxqn._fit.trust import Quadratic
 from jaxqn._problem.probes import Site
-from jaxqn._problem.thresholds import PATIENCE, ROUGHEST
 from jaxqn._survey.claim import Claim, Findings
-
-
-def verdict(setup: Setup, it: FitIterate) -> Array:
-    """A status, if nothing is left to gain or the last measurement was in vain. Otherwise RUNNING.
-
-    No success is given if rounding has hidden a gain, and only an exact one if J is degenerate.
-    """
-    eps, here, gain = setup.problem.eps, it.here, it.gain
-    hidden = doubts.is_swamped(it, eps) | doubts.is_lopsided(it, eps) | doubts.is_pinned(it, eps)
-    degenerate, small = doubts.is_degenerate(it), it.negligible(eps)
-    credible = (setup.problem.limits.gtol is not None) | ~(hidden | degenerate)
-    in_vain = divide(it.checked, here.size) - 1 <= it.noise(eps) + eps**0.5
-    fall = jnp.minimum(it.first - here.size, 1)
-    excusable = small + ROUGHEST * here.bulk + divide(eps * fall, here.size) ** 2
-    # Noise stops a fit by spoiling its steps. One that still creeps on is in a valley.
-    excused = in_vain & (it.idle < PATIENCE) & (jnp.minimum(gain, it.measured) <= excusable)
-    return first_that_holds(
-        (it.has_arrived(setup) & credible, Status.CONVERGED),
-        ((here.cost <= it.rounding(eps)) & ~hidden, Status.CONVERGED),
-        (((gain <= small) | in_vain) & degenerate, Status.UNDETERMINED),
-        (((gain <= small) | excused) & ~hidden, Status.PRECISION_LIMIT),
-        (in_vain & it.blocked, Status.NONFINITE),
-        (in_vain, Status.LINE_SEARCH_FAILED),
-    )
 
 
 def _within_max_step(setup: Setup, x: Array, to: Array) -> Array:

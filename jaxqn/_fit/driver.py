@@ -12,9 +12,10 @@ from jaxqn._base.protocol import Learnt, Linearise, Point
 from jaxqn._base.pytree import pytree
 from jaxqn._base.stages import Stages
 from jaxqn._fit import factors
-from jaxqn._fit.check import Hessian, claim, conclude, verdict
+from jaxqn._fit.check import Hessian, claim, conclude
 from jaxqn._fit.descent import Descent, begin
 from jaxqn._fit.iterate import FitIterate, Setup
+from jaxqn._fit.verdict import verdict
 from jaxqn._problem.start import Start
 from jaxqn._survey.driver import survey
 

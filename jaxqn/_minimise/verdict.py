@@ -55,7 +55,9 @@ class Rule(NamedTuple):
 
     def errors(self) -> Array:
         """Those of f and x. In a valley, large ones would excuse the gain that lies along it."""
-        errors = self.rounding + self.stall.it.noise
+        # A jump in f can pass for any amount of noise, and shows as negative curvature.
+        most = jnp.where(self.concave, ROUGHEST * self.size, jnp.inf)
+        errors = self.rounding + jnp.minimum(self.stall.it.noise, most)
         return jnp.where(self.is_in_a_valley(), jnp.minimum(errors, ROUGHEST), errors)
 
     def meets_the_target(self) -> Array:

@@ -16,7 +16,6 @@ from jaxqn._problem.probes import ALIKE, CLEARANCE, MAX_PROBES, Probe, Site
 from jaxqn._problem.problem import Problem
 from jaxqn._problem.scales import first_diagonal
 
-
 # A rise that is steeper than this power of the distance is a wall.
 WALL = 20
 
