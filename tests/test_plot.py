@@ -138,3 +138,18 @@ def test_a_profile_with_its_interval(ax):
     assert ax.get_legend().get_texts()[0].get_text() == "1 (0 to 3)" and ax.get_xlabel() == "a"
     with pytest.raises(ValueError, match="no entry 'c'"):
         jaxqn.plot.profile(g, {"a": 1.0, "b": 1.0}, "c")
+
+
+def test_names_stay_text():
+    names = ["cost_$ per_$", "_base", "red\x1b[31m\n"]
+    fit = jaxqn.least_squares(
+        lambda p: jnp.array([*p.values(), 1]) - 1,
+        dict.fromkeys(names, 0.0),
+        history=True,
+        maxiter=9,
+    )
+    for text in repr(fit), fit._repr_html_(), repr(fit.state):
+        assert r"red\x1b[31m\n" in text and "\x1b" not in text
+    ax = jaxqn.plot.convergence(dict.fromkeys(names, fit))
+    ax.figure.canvas.draw()
+    assert [text.get_text() for text in ax.get_legend().get_texts()][:2] == names[:2]

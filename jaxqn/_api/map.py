@@ -29,7 +29,8 @@ def map(
     """What `jax.vmap(function)(*data)` gives, as NumPy arrays, using every core and device.
 
     It is for use outside `jit`. It compiles once for each device, and holds only a few chunks
-    there, so memory grows only by the results. Ctrl-C stops it within a chunk.
+    there, so memory grows only by the results. Ctrl-C stops it within a chunk. With a callback, a
+    mesh or `jax_debug_nans`, it takes one chunk at a time.
 
     ```python
     import numpy as np
@@ -101,7 +102,7 @@ def _devices() -> list[Any]:
 
 
 def _needs_this_thread(program: Captured) -> bool:
-    """JAX's settings hold for one thread, and callbacks, checks and meshes read them as they run."""
+    """JAX's settings hold for one thread. Callbacks, checks and meshes read them as they run."""
     types = [jax.typeof(operand) for operand in program.operands]
     meshes = [jax.sharding.get_abstract_mesh(), *(aval.sharding.mesh for aval in types)]
     checked = jax.debug_nans.value or jax.debug_infs.value

@@ -173,7 +173,7 @@ class Check(NamedTuple):
         return self.it.progress.failures < 2
 
     def _nudge(self, probes: Probes) -> Array:
-        """Along the measured columns. Beside a flat direction, f may fall although it does not on it."""
+        """Along the measured columns, since f may fall beside a flat direction and not on it."""
         found = self.plan.solution
         weights = jnp.where(probes.curvatures > 0, divide(1, jnp.sqrt(probes.curvatures)), 0)
         return jnp.sqrt(self.energy / ALIKE) * times(found.T, weights)

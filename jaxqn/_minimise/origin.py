@@ -1,7 +1,7 @@
 """Tell a minimum of zero from the tiny minimum of a fit to tiny data.
 
-On the way down, the two look alike: f and some entries of x fall by many powers of ten. So one probe
-sets those entries to zero. Only in the first case is f zero there too.
+On the way down, the two look alike: f and some entries of x fall by many powers of ten. So one
+probe sets those entries to zero. Only in the first case is f zero there too.
 """
 
 from typing import NamedTuple

@@ -39,7 +39,7 @@ OPEN, CLEAR, UNDETERMINED, LOWER = range(4)
 
 
 class Profile(NamedTuple):
-    """The minimisation with one entry held. Its gradient and its model are in units of `lengths`."""
+    """The minimisation with one entry held. Its gradient and model are in units of `lengths`."""
 
     outcome: Array
     probes: Array

@@ -38,7 +38,7 @@ def test_kinds_of_start(x0, shape, dtype):
 def test_mixed_dtypes_and_leaves_that_pass_through():
     count = np.arange(3)
     x0 = {"a": np.zeros(2, "float16"), "b": 1.0, "c": np.float32(2), "n": count, "k": 7, "s": "hi"}
-    result = jax.jit(lambda: jaxqn.bfgs(distance, x0, np.float64(np.pi)))()
+    result = jax.jit(lambda: jaxqn.bfgs(distance, x0, np.float64(np.pi), fixed="k"))()
     assert result.success and (result.x["k"], result.x["s"], result.jac["n"]) == (7, "hi", None)
     assert [result.x[key].dtype for key in "abc"] == ["float16", "float64", "float32"]
     np.testing.assert_array_equal(result.x["n"], count)
