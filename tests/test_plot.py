@@ -143,7 +143,7 @@ def test_a_profile_with_its_interval(ax):
 def test_names_stay_text():
     names = ["cost_$ per_$", "_base", "red\x1b[31m\n"]
     fit = jaxqn.least_squares(
-        lambda p: jnp.array([*p.values(), 1]) - 1,
+        lambda p: [value - 1 for value in p.values()],
         dict.fromkeys(names, 0.0),
         history=True,
         maxiter=9,

@@ -181,5 +181,9 @@ def labels(x: Any) -> list[str]:
     assert jaxqn.labels({"w": jnp.zeros(2), "b": 1.0}) == ["b", "w[0]", "w[1]"]
     ```
     """
-    split = as_start(x)
+    split = Split.of(list_as_array(x))
+    # In the x of a solve, the unknowns are arrays, and a whole number beside them was fixed.
+    unknowns = Layout.of(split).unknowns(split)
+    if not unknowns or not all(isinstance(leaf, Array) for leaf in unknowns):
+        split = as_start(x)
     return entry_names(split, Layout.of(split))

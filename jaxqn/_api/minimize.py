@@ -78,7 +78,8 @@ def minimize(
         f: Returns a real scalar. It may close over traced values.
         x0: Any pytree. Its floating leaves are the unknowns and keep their dtypes; other leaves
             pass through. A list of numbers or a pandas Series is one vector, and a start made only
-            of integers becomes the default float. A complex entry is two unknowns.
+            of integers becomes the default float, and so does a whole number that is not `fixed`.
+            A complex entry is two unknowns.
         args: A tuple of extra arguments; anything else is the one extra argument. Arrays and
             floats are traced, and other leaves are static.
         method: The name of a method, such as `"lbfgs"` (or `"L-BFGS-B"`), in any letter case, or

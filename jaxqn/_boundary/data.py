@@ -67,8 +67,10 @@ def _is_blurred(leaf: Any) -> bool:
     with np.errstate(all="ignore"):
         low, high = (np.float64(end.reduce(series, axis=1)) for end in (np.fmin, np.fmax))
         span, size = high - low, np.maximum(np.abs(low), np.abs(high))
-        # A range within float64's own rounding is a constant.
-        suspect = (np.finfo(np.float32).eps * size > ROUGHEST * span) & (span > 1e-14 * size)
+        rounding = np.finfo(np.float32).eps * size
+        # A range within float64's own rounding is a constant, and so are weights that round to 1.
+        constant = (span <= 1e-14 * size) | (np.maximum(1 - low, high - 1) <= 8 * rounding)
+        suspect = ((rounding > ROUGHEST * span) & ~constant) | wraps(values)
         return any(map(_is_lost, series[suspect], span[suspect]))
 
 
@@ -76,4 +78,5 @@ def _is_lost(values: np.ndarray, span: float) -> bool:
     rounded = values.astype(np.float32).astype(float)
     error = np.fmax.reduce(np.abs(values - rounded)) / span
     merged = 1 - np.unique(rounded).size / np.unique(values).size
-    return bool(error > BLURRED or (error > ROUGHEST and merged > BLURRED))
+    # Whole numbers may be labels, which no rounding is too small to confuse.
+    return bool(error > BLURRED or (merged > BLURRED and (error > ROUGHEST or wraps(values))))

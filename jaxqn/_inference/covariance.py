@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._base.arrays import divide, epsilon, matmul, norm, outer
-from jaxqn._problem.thresholds import BLUR
 
 # Of Newton's, to confirm a sandwich. Where there is no minimum, its error is at most about one.
 STEPS = 4
+# A variance of fewer roundings of its terms than this is not known.
+CANCELLED = 3
 
 
 class Spread(NamedTuple):
@@ -75,8 +76,8 @@ def propagated(slopes: Array, C: Array) -> Array:
     shares = divide(parts, most[None, :])
     # Strong correlations cancel, and what is left may be no more than their rounding.
     left = jnp.sum(shares * matmul(correlations, shares), axis=0)
-    cancelled = (most > 0) & (left < BLUR * epsilon(C))
-    left = jnp.maximum(left, 0) + epsilon(C) / 2
+    cancelled = (most > 0) & (left < CANCELLED * epsilon(C))
+    left = jnp.maximum(left, 0) + epsilon(C)
 
     def reads(entries: Array) -> Array:
         return jnp.any(entries[:, None] & (slopes != 0), axis=0)

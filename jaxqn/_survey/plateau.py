@@ -12,10 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._base.arrays import dot, filled_like
+from jaxqn._base.arrays import filled_like
 from jaxqn._base.protocol import Point
 from jaxqn._base.triangular import entry
-from jaxqn._problem.thresholds import least_gain
 from jaxqn._survey.claim import Claim, Findings
 
 # The first probes move an entry outwards by these shares of its reach.
@@ -25,15 +24,18 @@ FACTORS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-12, 0.0, 1e1, 1e2, 1e3, 1e4)
 # A peak that has left its data stays away if its centre and its width grow alike. So the last
 # factor is also given to every third entry alone.
 GROUPS = 3
-SIZES = (*SIDES, *FACTORS, *FACTORS[-1:] * GROUPS)
+# Between the two, one probe takes the loose entries alone to the side on which they seemed level.
+SIZES = (*SIDES, 1.0, *FACTORS, *FACTORS[-1:] * GROUPS)
 
 
 class Search(NamedTuple):
     """How far it has got."""
 
     probes: Array
+    energy: Array  # of the last probe, by entry
     loose: Array  # the flat entries that meet no slope on one side
-    endless: Array  # some have no bound there either
+    onwards: Array  # their move to such a side, if it has no bound either
+    endless: Array  # f is no higher after that move
     noticed: Array  # f has changed since, and not as a parabola does
     drop: Array  # of f at the last probe, if that is worth going on from
     move: Array  # to that probe
@@ -49,7 +51,7 @@ class Plateau(NamedTuple):
     def first(self) -> Search:
         claim, no = self.claim, jnp.bool_(False)
         zero, zeros = jnp.zeros_like(claim.noise), filled_like(claim.site.x, 0)
-        return Search(jnp.int32(0), claim.flat & False, no, no, zero, zeros)
+        return Search(jnp.int32(0), zeros, claim.flat & False, zeros, no, no, zero, zeros)
 
     def going(self, search: Search) -> Array:
         return self._is_open(search) & self.claim.affords(self.nfev + search.probes)
@@ -59,18 +61,25 @@ class Plateau(NamedTuple):
 
     def tell(self, search: Search, point: Point) -> Search:
         claim, site, probe = self.claim, self.claim.site, self.claim.probe(point)
-        slopes, aside = (site.grad + probe.y) * probe.s, search.probes < len(SIDES)
-        level = slopes <= least_gain(site.fun)
+        energy, slope = probe.y * probe.s, site.grad * probe.s
+        level = slope + energy <= jnp.abs(slope)
         # A rise that no slope accounts for may be any entry's.
-        explained = -probe.drop <= claim.margin + jnp.sum(jnp.where(level, 0, slopes))
-        loose = claim.flat & level & explained & aside
-        unforeseen = jnp.abs(probe.drop + dot(site.grad + probe.y / 2, probe.s))
-        noticed = ~aside & (unforeseen > claim.margin + jnp.abs(probe.drop) / 4)
+        level &= -probe.drop <= claim.margin + jnp.sum(jnp.where(level, 0, slope + energy))
+        # A gradient that changes alike on both sides belongs to a parabola, however wide.
+        parabolic = 4 * jnp.abs(energy - search.energy) < jnp.abs(energy + search.energy)
+        loose = claim.flat & ~parabolic & (search.loose | level)
+        open_ = level & claim.is_endless(self._move(search))
+        endless = jnp.any(probe.s != 0) & (-probe.drop <= claim.margin)
+        unforeseen = jnp.abs(probe.drop + jnp.sum(slope + energy / 2))
+        noticed = unforeseen > claim.margin + jnp.abs(probe.drop) / 4
+        aside = search.probes < len(SIDES)
         return Search(
             probes=search.probes + 1,
-            loose=search.loose | loose,
-            endless=search.endless | jnp.any(loose & claim.is_endless(self._move(search))),
-            noticed=search.noticed | noticed,
+            energy=energy,
+            loose=jnp.where(aside, loose, search.loose),
+            onwards=jnp.where(aside & open_, probe.s, search.onwards),
+            endless=jnp.where(search.probes == len(SIDES), endless, search.endless),
+            noticed=search.noticed | (noticed & ~aside),
             drop=jnp.where(probe.drop > claim.margin, probe.drop, 0),
             move=probe.s,
         )
@@ -92,5 +101,6 @@ class Plateau(NamedTuple):
         size, group = entry(jnp.array(SIZES, x.dtype), search.probes), len(SIZES) - search.probes
         chosen = (group > GROUPS) | (jnp.arange(x.size, dtype=np.int32) % GROUPS == group - 1)
         aside, scaled = size * jnp.copysign(reach, x), size * jnp.where(x == 0, reach, x) - x
-        move = jnp.where(search.probes < len(SIDES), aside, scaled)
+        move = jnp.where(search.probes == len(SIDES), search.onwards, scaled)
+        move = jnp.where(search.probes < len(SIDES), aside, move)
         return jnp.where(self._moving(search) & chosen, move, 0)

@@ -20,18 +20,21 @@ from jaxqn._survey.claim import Claim, Findings
 
 # An entry is suspect once it has grown by this factor.
 GROWN = 8.0
-# The factors on such entries, for the first stage and for each later one.
-OUTWARDS, INWARDS = 2.0, 1 / 16
+# It is doubled once, and then halved from its own value until it is back at its start, or at
+# this share of that value.
+INMOST = 2.0**-10
 # A step moves no entry by more than this many times its size.
 LONGEST = 4.0
-# Beyond this many unknowns, the minimisation keeps a few vectors in place of a matrix.
+# Beyond this many unknowns, the minimisation keeps a few pairs in place of a matrix.
 DENSE, PAIRS = 32, 2
 # A rise is real once this many probes have not halved it, if the model promises far less.
 PATIENCE, FAR = 4, 1e3
-# A solve that was long is ill-conditioned, and gets this share of its evaluations in their place.
-EFFORT = 1 / 25
-# It gives up after so many times that patience without halving the rise, or so many in all.
+# A long solve was ill-conditioned, and has the patience of one probe for so many evaluations.
+EFFORT = 25
+# The loop gives up after so many times its patience without halving the rise, or so many in all.
 MAX_IDLE, MAX_PROBES = 3, 50
+# One amount is clearly above another by this factor.
+CLEARLY = 10
 # A fall of this share of f leads somewhere new. A smaller one only leads on along the valley.
 ELSEWHERE = 0.01
 
@@ -44,6 +47,7 @@ class Profile(NamedTuple):
     outcome: Array
     probes: Array
     factor: Array  # on the held entry
+    tangent: Array  # the move that was level outwards
     move: Array  # from x to the lowest point of this stage
     rise: Array  # of f there; inf before the stage's first probe
     grad: Array
@@ -66,9 +70,10 @@ class Valley(NamedTuple):
         wanted = self.earlier.clear & jnp.any(self._grown()) & ~self.claim.exact
         zeros, inf = filled_like(x, 0), one * jnp.inf
         return Profile(
-            jnp.where(wanted, OPEN, jnp.int32(CLEAR)), none, OUTWARDS * one, move=zeros, rise=inf,
-            grad=zeros, curvature=self._model().init(x, None), step=self._scaling(zeros, OUTWARDS),
-            alpha=one, milestone=inf, idle=none, straight=jnp.bool_(False),
+            jnp.where(wanted, OPEN, jnp.int32(CLEAR)), probes=none, factor=2 * one, tangent=zeros,
+            move=zeros, rise=inf, grad=zeros, curvature=self._model().init(x, None),
+            step=jnp.where(self._grown(), x, 0), alpha=one, milestone=inf, idle=none,
+            straight=jnp.bool_(False),
         )  # fmt: skip
 
     def going(self, at: Profile) -> Array:
@@ -80,33 +85,36 @@ class Valley(NamedTuple):
     def tell(self, before: Profile, point: Point) -> Profile:
         claim = self.claim
         at, promise = self._descended(before, point)
-        outwards = at.factor > 1
-        patience = jnp.maximum(PATIENCE, self.earlier.nfev // round(1 / EFFORT))
-        level = at.rise <= jnp.where(outwards, 1, 10) * claim.noise
-        settled = (at.idle >= patience) & (FAR * promise < at.rise) & (at.rise < jnp.inf)
+        outwards, patience = at.factor > 1, jnp.maximum(PATIENCE, self.earlier.nfev // EFFORT)
+        level = at.rise <= jnp.where(outwards, 1, CLEARLY) * claim.noise
+        # Inwards, a rise withdraws a success, so the gradient itself must be small beside it.
+        promise = jnp.where(outwards, promise, promise + CLEARLY * dot(at.grad, at.grad))
+        least = jnp.maximum(at.rise / FAR, jnp.where(outwards, 0, claim.noise))
+        risen = (at.idle >= patience) & (promise < least)
         # If f was level outwards with no minimisation, it needs none inwards.
-        settled |= at.straight & (at.rise < jnp.inf)
-        spent = (
-            (at.idle >= MAX_IDLE * patience)
-            | (at.probes >= MAX_PROBES * patience)
-            | (at.rise == jnp.inf)
-        )
-        home = at.factor * jnp.max(jnp.where(self._held(), claim.growth, 0)) <= 1
-        outcome = jnp.where(jnp.where(level, home, spent), CLEAR, jnp.int32(OPEN))
-        outcome = jnp.where(
-            settled & ~level, jnp.where(outwards, CLEAR, jnp.int32(UNDETERMINED)), outcome
-        )
-        outcome = jnp.where(outwards & (-at.rise > 10 * claim.margin), UNDETERMINED, outcome)
-        lower = -at.rise > 10 * claim.margin + ELSEWHERE * jnp.abs(claim.site.fun)
-        at = at._replace(outcome=jnp.where(lower, LOWER, outcome))
+        risen = (risen | at.straight) & ~level & (at.rise < jnp.inf)
+        spent = (at.idle >= MAX_IDLE * patience) | (at.probes >= MAX_PROBES * patience)
+        growth = jnp.max(jnp.where(self._held(), claim.growth, 0))
+        home = at.factor <= jnp.maximum(INMOST, 1 / growth)
+        over = jnp.where(level, home, spent | (at.rise == jnp.inf))
+        lower = -at.rise > CLEARLY * claim.margin + ELSEWHERE * jnp.abs(claim.site.fun)
+        outcome = jnp.where(over | risen, CLEAR, jnp.int32(OPEN))
+        outcome = jnp.where(lower, LOWER, jnp.where(risen & ~outwards, UNDETERMINED, outcome))
+        at = at._replace(outcome=outcome)
+        return select(level & ~lower, self._inwards(at), at)
 
-        factor, inf = jnp.minimum(at.factor, 1) * INWARDS, at.rise + jnp.inf
-        step = jnp.where(
-            outwards, self._scaling(0 * at.move, INWARDS) - at.move, self._scaling(at.move, INWARDS)
+    def _inwards(self, at: Profile) -> Profile:
+        """The next stage, which starts on the line that the valley took outwards."""
+        outwards, factor = at.factor > 1, jnp.minimum(at.factor, 1) / 2
+        tangent, inf = jnp.where(outwards, at.move, at.tangent), at.rise + jnp.inf
+        return at._replace(
+            factor=factor,
+            tangent=tangent,
+            step=(factor - at.factor) * tangent,
+            rise=inf,
+            milestone=inf,
+            straight=at.straight | (at.probes == 1),
         )
-        inwards = at._replace(factor=factor, rise=inf, step=step, milestone=inf)
-        inwards = inwards._replace(straight=at.straight | (at.probes == 1))
-        return select(level & ~lower, inwards, at)
 
     def result(self, at: Profile) -> Findings:
         earlier, lower = self.earlier, at.outcome == LOWER
@@ -158,7 +166,3 @@ class Valley(NamedTuple):
         doubt = self.claim.doubt * (1 + uneven(self.claim.doubt) / 100)
         doubt = jnp.where(self._grown(), doubt, -jnp.inf)
         return self._grown() & (doubt >= jnp.max(doubt))
-
-    def _scaling(self, move: Array, factor: float) -> Array:
-        """The step from x + `move` that multiplies the entries that have grown."""
-        return jnp.where(self._grown(), (factor - 1) * (self.claim.site.x + move), 0)

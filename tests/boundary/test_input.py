@@ -65,7 +65,7 @@ def test_a_whole_number_in_a_start_moves_unless_it_is_fixed():
 
     x0 = {"a": 1, "k": 0.5, "n": 2}
     fit = jaxqn.least_squares(residual, x0, fixed="n")
-    assert fit.success and type(fit.x["n"]) is int
+    assert fit.success and type(fit.x["n"]) is int and jaxqn.labels(fit.x) == ["a", "k"]
     assert_allclose([fit.x["a"], fit.x["k"]], [3, 0.7])
     assert_allclose(jaxqn.propagate(lambda p: p["a"] * p["n"], fit.x, fit.covariance)[0], 6)
     with pytest.raises(TypeError, match="name it in fixed"):
@@ -103,6 +103,9 @@ def test_data_that_float32_cannot_tell_apart(solve):
             with pytest.raises(ValueError, match=r"args\[0\]\['t'\].*offset.*jax_enable_x64"):
                 run(times)
         assert run(np.c_[np.ones(T.size), 2000 + T, 500 + T / 20]).dtype == np.float32
+        assert run(1 - 1e-9 * T).dtype == np.float32
+        with pytest.raises(ValueError, match="cannot tell apart"):
+            run(np.array([5_000_000_001, 5_000_000_002, 9_000_000_000]))
     assert run(1.7e9 + T).dtype == np.float64
 
 

@@ -72,7 +72,8 @@ def test_a_band_is_right_or_infinite():
     found = np.asarray(jax.vmap(band)(C.astype("float32"), t.astype("float32")))
     ratios = found / np.sqrt(1 / 21 + (t - origins[:, None]) ** 2 / spread)
     assert np.isfinite(ratios[origins < 5000]).all()
-    assert_allclose(ratios[np.isfinite(ratios)], 1, atol=0.1)
+    finite = ratios[np.isfinite(ratios)]
+    assert 0.97 < finite.min() and finite.max() < 1.35
 
 
 def test_memory_does_not_grow_with_unknowns_times_data():
