@@ -119,9 +119,7 @@ def on_host(f, x0, args=(), method="bfgs", **options):
     minimiser = HostMinimiser.of(
         lambda x: _compiled(f)(x, *args), x0, {"method": method, **options}
     )
-    it = minimiser.begin(minimiser.start(x0, None))
-    while int(it.status) == jaxqn.Status.RUNNING:
-        it = minimiser.advance(it, None)
+    it = minimiser.to_the_end(minimiser.start(x0, None))
     status, counts = jaxqn.Status(it.status), (int(it.nit), int(it.nfev))
     x, fun, grad = jax.device_get(it.point[:3])
     return Solved(x, float(fun), grad, status, status <= jaxqn.Status.PRECISION_LIMIT, *counts)
@@ -202,9 +200,7 @@ def sqp_on_host(f, x0, args=(), eq=None, ineq=None, size=(6, 8), **options):
     options["bounds"] = tuple(map(pad, options.get("bounds", (-np.inf, np.inf))))
     precisions = float(np.finfo(dtype).eps), 0
     sqp = HostSqp.of(padded, pad(x0), np.arange(m) < equalities, precisions, options)
-    it = sqp.begin(sqp.start(pad(x0), None))
-    while int(it.status) == jaxqn.Status.RUNNING:
-        it = sqp.advance(it, None)
+    it = sqp.to_the_end(sqp.start(pad(x0), None))
     status, counts = jaxqn.Status(it.status), (int(it.nit), int(it.nfev))
     x, fun, grad = jax.device_get(it.point[:3])
     success = status <= jaxqn.Status.PRECISION_LIMIT

@@ -45,17 +45,17 @@ def beale(rng, count):
     return Family(residual, starts, (), lambda x: squares(residual)(x) < 1e-6, FITTERS)
 
 
+def _saturation(p, t, y):
+    return p[0] * (1 - jnp.exp(-p[1] * t)) - y
+
+
 def saturations(rng, count):
     """a·(1 - exp(-bt)) from ones, with times of up to 1e9."""
-
-    def residual(p, t, y):
-        return p[0] * (1 - jnp.exp(-p[1] * t)) - y
-
     time = 10 ** rng.uniform(2, 9, (count, 1))
     t = np.linspace(0, 4, 20) * time
     y = 3 * (1 - np.exp(-t / time)) + 0.02 * rng.normal(size=t.shape)
     is_right = lambda p, t, y: jnp.abs(p[0] - 3) < 0.15  # noqa: E731
-    return Family(residual, np.ones((count, 2)), (t, y), is_right, FITTERS)
+    return Family(_saturation, np.ones((count, 2)), (t, y), is_right, FITTERS)
 
 
 def lost_peaks(rng, count):
@@ -123,6 +123,32 @@ def redundant(rng, count):
     return Family(residual, np.ones((count, 4)), (t, y), is_right, FITTERS, honest=True)
 
 
+def factors(rng, count):
+    """A table of rank one as the outer product of two vectors, from ones."""
+
+    def residual(p, table):
+        return (jnp.outer(p[:3], p[3:]) - table).ravel()
+
+    def is_right(p, table):
+        return squares(residual)(p, table) < 0.505 * jnp.sum(jnp.linalg.svdvals(table)[1:] ** 2)
+
+    table = 500 * rng.uniform(1, 2, (count, 3, 1)) * rng.uniform(1, 2, (count, 1, 3))
+    table += 10 * rng.normal(size=table.shape)
+    solvers = ("bfgs", "lbfgs", "least_squares")
+    return Family(residual, np.ones((count, 6)), (table,), is_right, solvers, honest=True)
+
+
+def saturating_lines(rng, count):
+    """a·(1 - exp(-bt)) from ones, for data that curve the other way."""
+    t = np.tile(np.linspace(0, 2, 20), (count, 1))
+    y = t + rng.uniform(0.1, 0.3, (count, 1)) * t**2 + 0.02 * rng.normal(size=t.shape)
+
+    def is_right(p, t, y):
+        return (p[1] < 0) & strict_minimum(squares(_saturation))(p, t, y)
+
+    return Family(_saturation, np.ones((count, 2)), (t, y), is_right, FITTERS)
+
+
 def hinges(rng, count):
     """A squared hinge loss, which is exactly zero over a region."""
 
@@ -150,12 +176,14 @@ FAMILIES = (
     rising_decays,
     beale,
     saturations,
+    saturating_lines,
     lost_peaks,
     separated,
     empty_cells,
     falling_decays,
     overlapping,
     redundant,
+    factors,
     hinges,
     rare_counts,
 )

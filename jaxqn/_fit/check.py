@@ -102,6 +102,7 @@ def claim(setup: Setup, it: FitIterate, due: Array, status: Array) -> tuple[Clai
     grad = jnp.where(it.free, here.cosines * divide(here.columns, here.size), 0)
     reach = jnp.where(it.metric.extent > 0, it.metric.extent, 1)
     growth = jnp.where(it.may_be_in_a_valley(eps), it.growth(), 0)
+    inverse = divide(here.size, here.columns) ** 2
     claimed = Claim(
         setup.problem,
         Site(x, fun, grad, it.free, reach, noise, eps),
@@ -109,8 +110,8 @@ def claim(setup: Setup, it: FitIterate, due: Array, status: Array) -> tuple[Clai
         flat=it.flat() & it.free,
         growth=growth,
         doubt=growth,
-        lengths=jnp.where(here.columns > 0, divide(here.size, here.columns), 0),
-        noise=noise,
+        inverse=jnp.where(jnp.isfinite(inverse) & (here.columns > 0), inverse, 0),
+        noise=noise + jnp.minimum(it.gain, it.measured),  # a gain that was excused is no valley
         margin=noise,
         exact=(here.cost <= it.rounding(eps)) | (here.size == 0),
     )

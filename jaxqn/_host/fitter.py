@@ -8,8 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxqn._api.least_squares import as_setup
-from jaxqn._base.protocol import Point
-from jaxqn._base.status import Status
+from jaxqn._base.protocol import Learnt, Point
 from jaxqn._boundary.layout import Split
 from jaxqn._fit.driver import Fitter
 from jaxqn._fit.iterate import FitIterate
@@ -22,6 +21,11 @@ FEWEST_ROWS = 64
 
 class HostFitter(HostStages, Fitter):
     """Its `evaluate` is plain Python, and gives NumPy's residual and Jᵀ."""
+
+    def start(self, x: Any, earlier: Learnt | None) -> FitIterate:
+        zeros: Any = np.zeros((x.size, cast(Array, self.setup.terms.mask).size))
+        like = Point(x, zeros[0], zeros, Split.of(None))
+        return self.call(FitIterate.blank, self.setup, x, earlier, like)
 
     def point(self, x: Array) -> Point:
         r, rows = cast(Any, self.evaluate)(np.array(x))
@@ -42,10 +46,5 @@ def fit(
     with jax.enable_x64(True):
         setup = jax.device_put(as_setup(Split.of(x0), mask, precision, options))
     fitter = HostFitter(cast(Any, linearise), setup)
-    zeros: Any = np.zeros((x0.size, mask.size))
-    it = fitter.call(
-        FitIterate.blank, setup, x0, None, Point(zeros, zeros[0], zeros, Split.of(None))
-    )
-    while int(it.status) == Status.RUNNING:
-        it = fitter.advance(it, None)
+    it = fitter.to_the_end(fitter.start(x0, None))
     return jax.device_get((it, fitter.call(FitIterate.learnt, it).curvature))

@@ -12,8 +12,9 @@ from typing import Any, TypeVar
 import jax
 from jax import Array
 
-from jaxqn._base.protocol import Point
+from jaxqn._base.protocol import It, Point
 from jaxqn._base.stages import Loop, Stages
+from jaxqn._base.status import Status
 
 T = TypeVar("T")
 
@@ -28,6 +29,13 @@ def call(function: Callable[..., Any], *args: Any) -> Any:
 
 class HostStages(Stages):
     """For an algorithm whose `evaluate` is plain Python."""
+
+    def to_the_end(self: Any, it: It) -> It:
+        """The last iterate, for a solve that nobody watches."""
+        it = self.begin(it)
+        while int(it.status) == Status.RUNNING:
+            it = self.advance(it, None)
+        return it
 
     def run(self, loop: Loop) -> Any:
         state, going, x = call(_first, loop)

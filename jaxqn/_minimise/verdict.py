@@ -13,7 +13,7 @@ from jaxqn._minimise.origin import Origin
 from jaxqn._minimise.stall import GROWTH, Stall
 from jaxqn._problem.diagonal import Diagonal
 from jaxqn._problem.probes import ALIKE, MAX_PROBES
-from jaxqn._problem.thresholds import JITTER, ROUGHEST
+from jaxqn._problem.thresholds import JITTER, ROUGHEST, VANISHED
 from jaxqn._survey.claim import Claim, Findings
 
 # A solve fails after more than this many checks in a row whose gain could not be had.
@@ -21,6 +21,8 @@ MAX_FAILURES = 3
 # A solve that checks keep rescuing is so ill-conditioned that one more can miss a valley. For each
 # this many rescues, one more step must fail before it may claim success.
 RESCUES = 4
+# A part of f or of its gradient may have been computed in float32, whatever the dtype of x.
+SINGLE = 2.0**-23
 
 
 class Evidence(NamedTuple):
@@ -80,7 +82,11 @@ class Rule(NamedTuple):
         doubts = last.rescues if self.step.size <= MAX_PROBES else jnp.int32(1)
         doubts = jnp.where(self.concave, doubts + 1, doubts)
         failed = (self.solved & (failures > 0)) | (self.probed & (failures > doubts))
-        return repeated & failed & (self.gain <= JITTER * digit * self.size + self.errors())
+        return (
+            repeated
+            & failed
+            & (self.gain <= JITTER * max(digit, SINGLE) * self.size + self.errors())
+        )
 
     def is_zero(self) -> Array:
         """f and its gain are both within the rounding of x from zero."""
@@ -156,6 +162,7 @@ def judge(
     # A gain that the rounding of x accounts for is no sign of a valley.
     rescued = (stall.failures == 0) & (evidence.gain > diagonal.rounding(site))
     rescued &= ~stall.setup.model.is_stale(it.nit)
+    lower_floor = jnp.minimum(it.floor * epsilon(it.floor) ** 2, VANISHED)
     rescues = last.rescues + rescued.astype(jnp.int32)
     return it._replace(
         nfev=found.nfev,
@@ -166,7 +173,7 @@ def judge(
         alpha=jnp.ones_like(it.alpha),
         product=stall.setup.product(newton.curvature, site.grad),
         promise=jnp.full_like(it.promise, jnp.inf),
-        floor=jnp.where(evidence.unproved, it.floor * epsilon(it.floor) ** 2, it.floor),
+        floor=jnp.where(evidence.unproved, lower_floor, it.floor),
         idle=jnp.int32(0),
         stalled=jnp.bool_(False),
         attempt=Attempt(

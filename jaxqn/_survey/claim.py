@@ -24,7 +24,7 @@ class Claim(NamedTuple):
     flat: Array  # the entries on which f hardly depends
     growth: Array  # of each entry since the start; zero where a valley is ruled out
     doubt: Array  # ranks the entries that have grown: the highest is followed
-    lengths: Array  # 1/√Bᵢᵢ, for the Hessian B
+    inverse: Array  # 1/Bᵢᵢ, for the Hessian B
     noise: Array  # a change of f that its errors can explain
     margin: Array  # a fall of f that is worth going on for
     exact: Array  # f is zero, and may well stay so over a region
@@ -53,7 +53,7 @@ class Claim(NamedTuple):
             flat=site.free & diagonal.flat & (site.x != 0),
             growth=divide(jnp.abs(site.x), scale),
             doubt=-stiffness * scale * scale,
-            lengths=diagonal.b**-0.5,
+            inverse=1 / diagonal.b,
             noise=noise,
             margin=noise + ROUGHEST / ALIKE * jnp.maximum(size, ROUGHEST * unit),
             exact=jnp.where(size == 0, terms == 0, size <= ALIKE * eps * terms),

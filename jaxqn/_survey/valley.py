@@ -25,6 +25,8 @@ GROWN = 8.0
 INMOST = 2.0**-10
 # A step moves no entry by more than this many times its size.
 LONGEST = 4.0
+# It is short if it moves none by more than this share.
+SHORT = 0.01
 # Beyond this many unknowns, the minimisation keeps a few pairs in place of a matrix.
 DENSE, PAIRS = 32, 2
 # A rise is real once this many probes have not halved it, if the model promises far less.
@@ -35,14 +37,14 @@ EFFORT = 25
 MAX_IDLE, MAX_PROBES = 3, 50
 # One amount is clearly above another by this factor.
 CLEARLY = 10
-# A fall of this share of f leads somewhere new. A smaller one only leads on along the valley.
+# The solve goes on from a fall of this share of f. A smaller one only leads on along the valley.
 ELSEWHERE = 0.01
 
 OPEN, CLEAR, UNDETERMINED, LOWER = range(4)
 
 
 class Profile(NamedTuple):
-    """The minimisation with one entry held. Its gradient and model are in units of `lengths`."""
+    """The minimisation with one entry held."""
 
     outcome: Array
     probes: Array
@@ -56,6 +58,7 @@ class Profile(NamedTuple):
     alpha: Array  # of that step
     milestone: Array  # the rise when it last halved
     idle: Array  # probes since then
+    noise: Array  # in f, which can be far greater along the valley than at x
     straight: Array  # the very first probe was level
 
 
@@ -71,9 +74,9 @@ class Valley(NamedTuple):
         zeros, inf = filled_like(x, 0), one * jnp.inf
         return Profile(
             jnp.where(wanted, OPEN, jnp.int32(CLEAR)), probes=none, factor=2 * one, tangent=zeros,
-            move=zeros, rise=inf, grad=zeros, curvature=self._model().init(x, None),
+            move=zeros, rise=inf, grad=zeros, curvature=self._model().init(x, self.claim.inverse),
             step=jnp.where(self._grown(), x, 0), alpha=one, milestone=inf, idle=none,
-            straight=jnp.bool_(False),
+            noise=self.claim.noise, straight=jnp.bool_(False),
         )  # fmt: skip
 
     def going(self, at: Profile) -> Array:
@@ -86,10 +89,12 @@ class Valley(NamedTuple):
         claim = self.claim
         at, promise = self._descended(before, point)
         outwards, patience = at.factor > 1, jnp.maximum(PATIENCE, self.earlier.nfev // EFFORT)
-        level = at.rise <= jnp.where(outwards, 1, CLEARLY) * claim.noise
+        level = at.rise <= jnp.where(outwards, 1, CLEARLY) * at.noise
         # Inwards, a rise withdraws a success, so the gradient itself must be small beside it.
-        promise = jnp.where(outwards, promise, promise + CLEARLY * dot(at.grad, at.grad))
-        least = jnp.maximum(at.rise / FAR, jnp.where(outwards, 0, claim.noise))
+        promise = jnp.where(
+            outwards, promise, promise + CLEARLY * dot(at.grad, claim.inverse * at.grad)
+        )
+        least = jnp.maximum(at.rise / FAR, jnp.where(outwards, 0, at.noise))
         risen = (at.idle >= patience) & (promise < least)
         # If f was level outwards with no minimisation, it needs none inwards.
         risen = (risen | at.straight) & ~level & (at.rise < jnp.inf)
@@ -132,26 +137,32 @@ class Valley(NamedTuple):
         It needs no line search, since it also learns from a step that fails.
         """
         claim, model, probe = self.claim, self._model(), self.claim.probe(point)
-        lengths = jnp.where(claim.site.free & ~self._held(), claim.lengths, 0)
-        grad = lengths * (claim.site.grad + probe.y)
-        s, y = once((jnp.where(lengths > 0, divide(probe.s - at.move, lengths), 0), grad - at.grad))
+        moves = (claim.inverse > 0) & ~self._held()
+        grad = jnp.where(moves, claim.site.grad + probe.y, 0)
+        s, y = once((jnp.where(moves, probe.s - at.move, 0), grad - at.grad))
         ys, first = dot(y, s), at.rise == jnp.inf
         lower = (-probe.drop < at.rise) & (jnp.abs(ys) < jnp.inf)
         usable = ~first & (ys > 0) & (ys < jnp.inf)
         pair = Secant(s, y, ys, -at.alpha * dot(at.grad, s), usable, jnp.bool_(False))
         curvature = model.update(at.curvature, pair, claim.site.x, resize=True)
 
+        # Over a short step, what the trapezoid rule misses is noise, if it exceeds the curvature.
+        miss = jnp.abs(probe.drop + at.rise + dot(at.grad + y / 2, s))
+        short = jnp.all(jnp.abs(s) <= SHORT * jnp.abs(claim.site.x + at.move))
+        noisy = short & (miss > jnp.abs(ys)) & (miss < jnp.inf)
+        at = at._replace(noise=jnp.maximum(at.noise, jnp.where(noisy, 2 * miss, 0)))
+
         move, rise, grad = select(lower, (probe.s, -probe.drop, grad), (at.move, at.rise, at.grad))
         d = model.direction(curvature, grad)
         onwards = jnp.where(usable | first, 1, 4 * at.alpha)
         alpha = jnp.where(lower, onwards, jnp.where(usable, 0.5, 0.1) * at.alpha)
-        natural = jnp.minimum(claim.lengths * jnp.sqrt(jnp.abs(rise)), claim.site.reach)
+        natural = jnp.minimum(jnp.sqrt(claim.inverse * jnp.abs(rise)), claim.site.reach)
         room = LONGEST * jnp.maximum(jnp.abs(claim.site.x + move), natural)
-        alpha = jnp.minimum(alpha, divide(1, largest(divide(lengths * d, room))))
+        alpha = jnp.minimum(alpha, divide(1, largest(divide(d, room))))
         halved = rise < at.milestone / 2
         milestone, idle = jnp.where(halved, rise, at.milestone), jnp.where(halved, 0, at.idle + 1)
         at = at._replace(probes=at.probes + 1, move=move, rise=rise, grad=grad, curvature=curvature)
-        at = at._replace(step=alpha * lengths * d, alpha=alpha, milestone=milestone, idle=idle)
+        at = at._replace(step=alpha * d, alpha=alpha, milestone=milestone, idle=idle)
         return at, -dot(grad, d) / 2
 
     def _model(self) -> Model:

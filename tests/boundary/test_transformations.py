@@ -94,7 +94,8 @@ def test_export_of_a_whole_result_for_any_batch_size():
         def f(x):
             return (x["u"][0] - a) ** 2 + (x["u"][1] + a) ** 2, (a, "label")
 
-        return jaxqn.lbfgs(f, {"u": (0.0, 0.0), "k": 3}, has_aux=True, history=True, maxiter=9)
+        x0 = {"u": (0.0, 0.0), "k": 3}
+        return jaxqn.lbfgs(f, x0, fixed="k", has_aux=True, history=True, maxiter=9)
 
     batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b"), float)
     exported = jax.export.export(jax.jit(jax.vmap(solve)))(batch)

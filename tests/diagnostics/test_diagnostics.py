@@ -169,7 +169,7 @@ def test_check_gradient_names_the_leaf_of_a_large_pytree():
         value = jnp.sum(p["w"] ** 2) + p["b"] ** 3 + jnp.abs(p["z"]) ** 2
         return (value, "aux"), {"w": 2 * p["w"], "b": p["b"], "z": 2 * jnp.conj(p["z"]), "n": None}
 
-    x = {"w": np.linspace(1, 2, 900).reshape(30, 30), "b": 2.0, "z": 1 + 2j, "n": 7}
+    x = {"w": np.linspace(1, 2, 900).reshape(30, 30), "b": 2.0, "z": 1 + 2j, "n": np.array(7)}
     report = check_gradient(f, x, value_and_grad=True, has_aux=True)
     assert report.wrong == ("x['b']",)
     assert "x['b']: given 2, finite difference 12" in str(report)

@@ -122,7 +122,8 @@ def test_plateaus_and_infima_at_infinity(method, dtype):
         assert result.success, (x0, result)
         np.testing.assert_allclose(result.x, [200, 0.5], rtol=1e-3)
     result = solve(1, np.array([0, 7], dtype))
-    assert result.success and result.nfev < 200 and result.fun < 1e-20 and result.x[1] == 7
+    assert result.status == jaxqn.Status.UNDETERMINED and result.nfev < 200 and result.x[1] == 7
+    assert result.fun < max(1e-20, np.finfo(dtype).eps ** 2)
     result = solve(2, np.array([-1.2, 1], dtype))
     assert result.success and np.abs(result.x - 1).max() < 0.02
 
@@ -162,7 +163,7 @@ def test_a_far_peak_and_a_separated_group(method, dtype):
     peer = LogisticRegression(C=1e12, tol=1e-12).fit(z[~group], labels[~group])
     for dummy in (group, ~group):
         fit = solve(np.zeros(4, dtype), t, y, np.c_[np.ones(200), z, dummy].astype(dtype))
-        assert fit.success and fit.nfev < 200
+        assert fit.status == jaxqn.Status.UNDETERMINED and fit.nfev < 200
         np.testing.assert_allclose(fit.x[1:3], peer.coef_[0], atol=2e-3)
 
 

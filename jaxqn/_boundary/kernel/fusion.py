@@ -28,7 +28,8 @@ FORGIVING = (0, 12, 2)
 
 def fused(program: ClosedJaxpr) -> Callable[..., list[Any]]:
     """The program as a function, which is one kernel if that is safe and pays. For a CPU alone."""
-    if program.effects or not _pays(program.jaxpr):
+    tried = jax.__version_info__ >= FORGIVING or jax.__version_info__ == known.VERSION
+    if not tried or program.effects or not _pays(program.jaxpr):
         return jaxpr_as_fun(program)
     jaxpr = rewritten(program.jaxpr, plain.replacement)
     plainly = jaxpr_as_fun(ClosedJaxpr(jaxpr, program.consts))

@@ -41,8 +41,8 @@ _DTYPES = (*_FLOATS, np.bool_, np.int8, np.int32, np.int64, np.uint8, np.uint32,
 
 
 def compiles(jaxpr: Jaxpr) -> bool:
-    """Whether this is that version, and it can compile the program as one kernel."""
-    return jax.__version_info__ == VERSION and all(map(_is_known, equations(jaxpr)))
+    """Whether that version can compile the program as one kernel."""
+    return all(map(_is_known, equations(jaxpr)))
 
 
 def reading_every_input(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
