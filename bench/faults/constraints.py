@@ -70,7 +70,7 @@ def equilibria(rng, count):
     g = np.einsum("ki,kij->kj", rng.normal(size=(count, 4)), A) - np.log(
         best / best.sum(1, keepdims=True)
     )
-    options = {"eq": lambda n, g, A, best: A @ (n - best), "bounds": (1e-20, None)}
+    options = {"eq": lambda n, g, A, best: A @ (n - best), "bounds": (1e-20, np.inf)}
     return Family(f, np.full((count, 9), 0.1), (g, A, best), is_right, SQP, options, honest=True)
 
 

@@ -20,6 +20,7 @@ from jaxqn._fit.iterate import FitIterate, Metric, Setup
 from jaxqn._fit.sample import Terms
 from jaxqn._fit.trust import Quadratic
 from jaxqn._problem.probes import Site
+from jaxqn._problem.thresholds import ROUGHEST
 from jaxqn._survey.claim import Claim, Findings
 
 
@@ -100,9 +101,11 @@ def claim(setup: Setup, it: FitIterate, due: Array, status: Array) -> tuple[Clai
     read = jax.tree_util.Partial(_as_cost, it.terms, here.size)
     fun, noise = jnp.sum(it.terms.costs(here.residual, here.size)), 4 * it.noise(eps)
     grad = jnp.where(it.free, here.cosines * divide(here.columns, here.size), 0)
+    length = jnp.where(here.columns > 0, divide(here.size, here.columns), jnp.inf)
+    # An entry that is flat only because it is near zero need not go far to show that.
     reach = jnp.where(it.metric.extent > 0, it.metric.extent, 1)
+    reach = jnp.minimum(reach, jnp.maximum(jnp.abs(x), ROUGHEST * length))
     growth = jnp.where(it.may_be_in_a_valley(eps), it.growth(), 0)
-    inverse = divide(here.size, here.columns) ** 2
     claimed = Claim(
         setup.problem,
         Site(x, fun, grad, it.free, reach, noise, eps),
@@ -110,7 +113,7 @@ def claim(setup: Setup, it: FitIterate, due: Array, status: Array) -> tuple[Clai
         flat=it.flat() & it.free,
         growth=growth,
         doubt=growth,
-        inverse=jnp.where(jnp.isfinite(inverse) & (here.columns > 0), inverse, 0),
+        inverse=jnp.where(jnp.isfinite(length**2), length**2, 0),
         noise=noise + jnp.minimum(it.gain, it.measured),  # a gain that was excused is no valley
         margin=noise,
         exact=(here.cost <= it.rounding(eps)) | (here.size == 0),

@@ -112,7 +112,7 @@ class FitIterate(NamedTuple):
     def flat(self) -> Array:
         """The entries whose doubling would hardly change the residual, or zeros that it ignores."""
         x, here = self.point.x, self.here
-        flat = here.columns * jnp.maximum(jnp.abs(x), self.start) < ROUGHEST * here.size
+        flat = here.columns * jnp.abs(x) < ROUGHEST * here.size
         return jnp.where(x == 0, here.columns == 0, flat) & ~self.held
 
     def growth(self) -> Array:

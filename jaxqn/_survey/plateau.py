@@ -1,9 +1,9 @@
 """Look for the end of a plateau, such as b is on in 1 - exp(-bt) when it is large.
 
-The entries on which f hardly depends first go a long way to each side. Those that meet a slope on
-both are at a minimum, however shallow. The others are divided and multiplied by powers of ten. If f
-falls, the solve goes on from there. If it changes otherwise, the data have lost their hold on these
-entries. If it never changes, they are unused, which does no harm.
+The entries on which f hardly depends go a long way to each side. Those that meet a slope on both
+are at a minimum, however shallow. The others are *loose*, and are divided and multiplied by powers
+of ten. If f falls, the solve goes on from there. If it changes otherwise, the data have lost their
+hold on these entries. If it never changes, they are unused, which does no harm.
 """
 
 from typing import NamedTuple
@@ -17,15 +17,16 @@ from jaxqn._base.protocol import Point
 from jaxqn._base.triangular import entry
 from jaxqn._survey.claim import Claim, Findings
 
-# The first probes move an entry outwards by these shares of its reach.
-SIDES = (-0.5, 0.5)
-# The later ones multiply it by these factors.
+# The first probes move all the flat entries: to a tenth, which finishes a singular minimum at zero,
+# and then inwards and outwards by half of their reach. The next takes the loose ones alone onwards,
+# to the side on which they seemed level.
+TENTH, INWARDS, OUTWARDS, ONWARDS = range(4)
+# The later ones multiply the loose entries by these factors.
 FACTORS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-12, 0.0, 1e1, 1e2, 1e3, 1e4)
 # A peak that has left its data stays away if its centre and its width grow alike. So the last
 # factor is also given to every third entry alone.
 GROUPS = 3
-# Between the two, one probe takes the loose entries alone to the side on which they seemed level.
-SIZES = (*SIDES, 1.0, *FACTORS, *FACTORS[-1:] * GROUPS)
+SIZES = (0.1, -0.5, 0.5, 1.0, *FACTORS, *FACTORS[-1:] * GROUPS)
 
 
 class Search(NamedTuple):
@@ -33,8 +34,8 @@ class Search(NamedTuple):
 
     probes: Array
     energy: Array  # of the last probe, by entry
-    loose: Array  # the flat entries that meet no slope on one side
-    onwards: Array  # their move to such a side, if it has no bound either
+    loose: Array
+    onwards: Array  # the move to a side that seemed level, and has no bound
     endless: Array  # f is no higher after that move
     noticed: Array  # f has changed since, and not as a parabola does
     drop: Array  # of f at the last probe, if that is worth going on from
@@ -60,26 +61,24 @@ class Plateau(NamedTuple):
         return self.claim.near(self._move(search))
 
     def tell(self, search: Search, point: Point) -> Search:
-        claim, site, probe = self.claim, self.claim.site, self.claim.probe(point)
-        energy, slope = probe.y * probe.s, site.grad * probe.s
-        level = slope + energy <= jnp.abs(slope)
+        claim, probe, turn = self.claim, self.claim.probe(point), search.probes
+        energy, slope = probe.y * probe.s, claim.site.grad * probe.s
+        level = _is_sideways(turn) & (slope + energy <= jnp.abs(slope))
         # A rise that no slope accounts for may be any entry's.
         level &= -probe.drop <= claim.margin + jnp.sum(jnp.where(level, 0, slope + energy))
         # A gradient that changes alike on both sides belongs to a parabola, however wide.
         parabolic = 4 * jnp.abs(energy - search.energy) < jnp.abs(energy + search.energy)
-        loose = claim.flat & ~parabolic & (search.loose | level)
         open_ = level & claim.is_endless(self._move(search))
         endless = jnp.any(probe.s != 0) & (-probe.drop <= claim.margin)
         unforeseen = jnp.abs(probe.drop + jnp.sum(slope + energy / 2))
         noticed = unforeseen > claim.margin + jnp.abs(probe.drop) / 4
-        aside = search.probes < len(SIDES)
         return Search(
-            probes=search.probes + 1,
+            probes=turn + 1,
             energy=energy,
-            loose=jnp.where(aside, loose, search.loose),
-            onwards=jnp.where(aside & open_, probe.s, search.onwards),
-            endless=jnp.where(search.probes == len(SIDES), endless, search.endless),
-            noticed=search.noticed | (noticed & ~aside),
+            loose=claim.flat & (search.loose | level) & ~(parabolic & (turn == OUTWARDS)),
+            onwards=jnp.where(open_, probe.s, search.onwards),
+            endless=jnp.where(turn == ONWARDS, endless, search.endless),
+            noticed=search.noticed | (noticed & (turn > ONWARDS)),
             drop=jnp.where(probe.drop > claim.margin, probe.drop, 0),
             move=probe.s,
         )
@@ -94,13 +93,16 @@ class Plateau(NamedTuple):
         return self.wanted & more & (search.drop == 0)
 
     def _moving(self, search: Search) -> Array:
-        return jnp.where(search.probes < len(SIDES), self.claim.flat, search.loose)
+        return jnp.where(search.probes < ONWARDS, self.claim.flat, search.loose)
 
     def _move(self, search: Search) -> Array:
-        x, reach = self.claim.site.x, self.claim.site.reach
-        size, group = entry(jnp.array(SIZES, x.dtype), search.probes), len(SIZES) - search.probes
-        chosen = (group > GROUPS) | (jnp.arange(x.size, dtype=np.int32) % GROUPS == group - 1)
-        aside, scaled = size * jnp.copysign(reach, x), size * jnp.where(x == 0, reach, x) - x
-        move = jnp.where(search.probes == len(SIDES), search.onwards, scaled)
-        move = jnp.where(search.probes < len(SIDES), aside, move)
+        x, reach, turn = self.claim.site.x, self.claim.site.reach, search.probes
+        size, left = entry(jnp.array(SIZES, x.dtype), turn), len(SIZES) - turn
+        chosen = (left > GROUPS) | (jnp.arange(x.size, dtype=np.int32) % GROUPS == left - 1)
+        move = jnp.where(turn == ONWARDS, search.onwards, size * jnp.where(x == 0, reach, x) - x)
+        move = jnp.where(_is_sideways(turn), size * jnp.copysign(reach, x), move)
         return jnp.where(self._moving(search) & chosen, move, 0)
+
+
+def _is_sideways(turn: Array) -> Array:
+    return (turn == INWARDS) | (turn == OUTWARDS)

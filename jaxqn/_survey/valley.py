@@ -110,8 +110,10 @@ class Valley(NamedTuple):
 
     def _inwards(self, at: Profile) -> Profile:
         """The next stage, which starts on the line that the valley took outwards."""
-        outwards, factor = at.factor > 1, jnp.minimum(at.factor, 1) / 2
-        tangent, inf = jnp.where(outwards, at.move, at.tangent), at.rise + jnp.inf
+        doubled = at.factor == 2
+        # Another basin can be as low as x by chance, so the way to it must be level too.
+        factor = jnp.where(doubled, 1.5, jnp.minimum(at.factor, 1) / 2)
+        tangent, inf = jnp.where(doubled, at.move, at.tangent), at.rise + jnp.inf
         return at._replace(
             factor=factor,
             tangent=tangent,

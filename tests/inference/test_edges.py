@@ -73,7 +73,7 @@ def test_a_band_is_right_or_infinite():
     ratios = found / np.sqrt(1 / 21 + (t - origins[:, None]) ** 2 / spread)
     assert np.isfinite(ratios[origins < 5000]).all()
     finite = ratios[np.isfinite(ratios)]
-    assert 0.97 < finite.min() and finite.max() < 1.35
+    assert finite.min() > 0.97 and finite.max() < 1.35
 
 
 def test_memory_does_not_grow_with_unknowns_times_data():

@@ -117,7 +117,7 @@ def test_a_pulse_against_unix_time(exp):
     popt, pcov = curve_fit(pulse, origin + t, y, [1, origin + 19])
     assert_like((popt - [0, origin], pcov), lambda *a: pulse(*a, np.exp), t, y, [1, 19])
     assert popt.block_until_ready().at[0].set(1)[0] == 1
-    with pytest.raises(ValueError, match="xdata.*jax_enable_x64"):
+    with pytest.raises(ValueError, match=r"xdata.*jax_enable_x64"):
         jax.eval_shape(lambda y: curve_fit(lambda t, a: a * t, origin + t, y), y)
 
 
