@@ -65,7 +65,7 @@ def _is_blurred(leaf: Any) -> bool:
     # The observations lie along the longest axis.
     series = np.moveaxis(values, np.argmax(values.shape), -1).reshape(-1, max(values.shape))
     with np.errstate(all="ignore"):
-        low, high = (np.float64(end.reduce(series, axis=1)) for end in (np.fmin, np.fmax))
+        low, high = (end.reduce(series, axis=1).astype(float) for end in (np.fmin, np.fmax))
         span, size = high - low, np.maximum(np.abs(low), np.abs(high))
         rounding = np.finfo(np.float32).eps * size
         # A range within float64's own rounding is a constant, and so are weights that round to 1.

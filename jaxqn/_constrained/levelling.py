@@ -48,7 +48,7 @@ def claim(setup: Setup, it: Iterate, site: Site, diagonal: Diagonal) -> Claim:
 
 def _if_feasible(setup: Setup, allowed: Array, point: Point) -> Point:
     feasible = jnp.all(setup.violations(point.sample.residual) <= allowed)
-    return point._replace(fun=jnp.where(feasible, point.fun, jnp.inf))
+    return point._replace(fun=jnp.where(feasible & setup.linearised(point)[1], point.fun, jnp.inf))
 
 
 def _unit(it: Iterate) -> Array:

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import jax
 from jax import Array
 
-from jaxqn._base.protocol import It, Point
+from jaxqn._base.protocol import Point
 from jaxqn._base.stages import Loop, Stages
 from jaxqn._base.status import Status
 
@@ -30,7 +30,7 @@ def call(function: Callable[..., Any], *args: Any) -> Any:
 class HostStages(Stages):
     """For an algorithm whose `evaluate` is plain Python."""
 
-    def to_the_end(self: Any, it: It) -> It:
+    def to_the_end(self: Any, it: Any) -> Any:
         """The last iterate, for a solve that nobody watches."""
         it = self.begin(it)
         while int(it.status) == Status.RUNNING:
