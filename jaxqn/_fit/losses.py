@@ -72,7 +72,7 @@ class Loss:
         doubt = root(divide(mean((slopes - mean(slopes)) ** 2), jnp.maximum(freedom, 1)))
         w = self.weights(jnp.maximum(jnp.abs(r), h))
         # A mean that only just passes has most often done so by luck, and counts for less.
-        sure = firmness**2 - (SIGNIFICANT * doubt) ** 2
+        sure = firmness**2 * (1 - divide(SIGNIFICANT * doubt, firmness) ** 4)
         return w, jnp.where(firmness > SIGNIFICANT * doubt, divide(mean(w), sure), jnp.inf)
 
     def _z(self, r: Array) -> Array:

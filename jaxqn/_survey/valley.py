@@ -27,8 +27,8 @@ INMOST = 2.0**-10
 LONGEST = 4.0
 # It is short if it moves none by more than this share.
 SHORT = 0.01
-# Beyond this many unknowns, the minimisation keeps a few pairs in place of a matrix.
-DENSE, PAIRS = 32, 2
+# Beyond this many unknowns, the minimisation keeps one pair in place of a matrix.
+DENSE = 32
 # A rise is real once this many probes have not halved it, if the model promises far less.
 PATIENCE, FAR = 4, 1e3
 # A long solve was ill-conditioned, and has the patience of one probe for so many evaluations.
@@ -74,7 +74,8 @@ class Valley(NamedTuple):
         zeros, inf = filled_like(x, 0), one * jnp.inf
         return Profile(
             jnp.where(wanted, OPEN, jnp.int32(CLEAR)), probes=none, factor=2 * one, tangent=zeros,
-            move=zeros, rise=inf, grad=zeros, curvature=self._model().init(x, self.claim.inverse),
+            move=jnp.where(wanted, 0, self.earlier.move), rise=inf, grad=zeros,
+            curvature=self._model().init(x, self.claim.inverse),
             step=jnp.where(self._grown(), x, 0), alpha=one, milestone=inf, idle=none,
             noise=self.claim.noise, straight=jnp.bool_(False),
         )  # fmt: skip
@@ -129,7 +130,7 @@ class Valley(NamedTuple):
             clear=earlier.clear & (at.outcome == CLEAR),
             undetermined=earlier.undetermined | (at.outcome == UNDETERMINED),
             drop=jnp.where(lower, -at.rise, earlier.drop),
-            move=jnp.where(lower, at.move, earlier.move),
+            move=at.move,
             nfev=earlier.nfev + at.probes,
         )
 
@@ -168,7 +169,7 @@ class Valley(NamedTuple):
         return at, -dot(grad, d) / 2
 
     def _model(self) -> Model:
-        return Bfgs() if self.claim.site.x.size <= DENSE else Lbfgs(PAIRS)
+        return Bfgs() if self.claim.site.x.size <= DENSE else Lbfgs(memory=1)
 
     def _grown(self) -> Array:
         claim = self.claim

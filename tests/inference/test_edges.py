@@ -89,3 +89,15 @@ def test_too_many_unknowns_get_no_advice_to_hold_some():
     with pytest.raises(ValueError, match=r"at most 20,000.*no remedy") as refusal:
         jaxqn.standard_errors(lambda x: x @ x, np.zeros(20_001))
     assert "dense_limit" not in str(refusal.value)
+
+
+@pytest.mark.slow
+def test_a_loss_that_is_not_convex_seldom_gives_too_small_an_error():
+    t = np.linspace(0, 10, 30)
+
+    def fit(y):
+        return jaxqn.least_squares(lambda p: p[0] + p[1] * t - y, jnp.zeros(2), loss="cauchy")
+
+    fits = in_turn(fit)(1 + 2 * t + 2 * np.random.default_rng(0).normal(size=(1000, t.size)))
+    missed = np.any(np.abs(fits.x - np.array([1, 2])) > 3 * fits.stderr, axis=1)
+    assert missed.mean() <= 0.005 < np.isfinite(fits.stderr).mean()
