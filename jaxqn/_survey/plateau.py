@@ -69,7 +69,9 @@ class Plateau(NamedTuple):
         # A gradient that changes alike on both sides belongs to a parabola, however wide.
         parabolic = 4 * jnp.abs(energy - search.energy) < jnp.abs(energy + search.energy)
         open_ = level & claim.is_endless(self._move(search))
-        endless = jnp.any(probe.s != 0) & (-probe.drop <= claim.margin)
+        endless = jnp.any(probe.s != 0) & (-probe.drop <= claim.noise)
+        # Beside a large constant in f, only slopes can show a rise.
+        endless &= jnp.sum(slope + energy) <= jnp.sum(jnp.abs(slope))
         unforeseen = jnp.abs(probe.drop + jnp.sum(slope + energy / 2))
         noticed = unforeseen > claim.margin + jnp.abs(probe.drop) / 4
         return Search(

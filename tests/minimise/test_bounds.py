@@ -49,7 +49,7 @@ def test_fixed_entries_and_corners(method):
     def solve(lower, upper):
         return jaxqn.minimize(rosenbrock, [9.0, -9.0], method=method, bounds=(lower, upper))
 
-    result = solve([0.5, None], [0.5, None])
+    result = solve([0.5, -np.inf], [0.5, np.inf])
     assert result.success and result.x[0] == 0.5 and result.x[1] == pytest.approx(0.25)
     result = solve([2, -3], [3, -2])
     assert result.status == jaxqn.Status.CONVERGED and result.x.tolist() == [2, -2]
