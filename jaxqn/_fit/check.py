@@ -105,7 +105,7 @@ def claim(setup: Setup, it: FitIterate, due: Array, status: Array) -> tuple[Clai
     # An entry that is flat only because it is near zero need not go far to show that.
     reach = jnp.where(it.metric.extent > 0, it.metric.extent, 1)
     reach = jnp.minimum(reach, jnp.maximum(jnp.abs(x), ROUGHEST * length))
-    growth = jnp.where(it.may_be_in_a_valley(eps), it.growth(), 0)
+    growth = jnp.where(it.may_be_in_a_valley(), it.growth(), 0)
     claimed = Claim(
         setup.problem,
         Site(x, fun, grad, it.free, reach, noise, eps),

@@ -115,7 +115,7 @@ class Descent(NamedTuple):
         spent = self.setup.problem.limits.status(it.status, it.nit, it.nfev)
         it = it._replace(status=jnp.where(due | ~it.started, it.status, spent))
         if self.until is not None:  # the survey may take a step, and so waits for the next round
-            suspect = jnp.any(it.flat()) | it.may_be_in_a_valley(self.setup.problem.eps)
+            suspect = jnp.any(it.flat()) | it.may_be_in_a_valley()
             due &= (it.nit < self.until) | ~suspect
         return it, due
 

@@ -119,10 +119,10 @@ class FitIterate(NamedTuple):
         """Of each entry since the start, which counts as 1 where it was zero."""
         return jnp.abs(self.point.x) / jnp.where(self.start > 0, self.start, 1)
 
-    def may_be_in_a_valley(self, eps: float) -> Array:
-        """Along one, Gauss–Newton promises a gain for as long as J keeps its rank."""
+    def may_be_in_a_valley(self, share: float = ROUGHEST) -> Array:
+        """Along one, Gauss–Newton promises a `share` of the cost while J keeps its rank."""
         dependent = jnp.any((diagonal_of(self.here.R) == 0) & ~self.held)
-        return self.nonlinear & (dependent | (self.gain > eps * self.here.bulk))
+        return self.nonlinear & (dependent | (self.gain > share * self.here.bulk))
 
     def gauss_newton(self) -> Quadratic:
         """The model from J alone, in all the entries."""

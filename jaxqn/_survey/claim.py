@@ -64,9 +64,7 @@ class Claim(NamedTuple):
         return self.problem.near(self.site.x, move, self.site.grad)
 
     def probe(self, point: Point) -> Probe:
-        """f counts as infinite where its gradient is not finite, since no solve can go on there."""
-        probe = self.site.probe(point if self.read is None else self.read(point))
-        return probe._replace(drop=jnp.where(probe.ys < jnp.inf, probe.drop, -jnp.inf))
+        return self.site.probe(point if self.read is None else self.read(point))
 
     def is_endless(self, direction: Array) -> Array | bool:
         """The entries that no bound stops, in this direction."""
