@@ -82,9 +82,8 @@ class Rule(NamedTuple):
         doubts = last.rescues if self.step.size <= MAX_PROBES else jnp.int32(1)
         doubts = jnp.where(self.concave, doubts + 1, doubts)
         failed = (self.solved & (failures > 0)) | (self.probed & (failures > doubts))
-        # Where f is zero, it is as a rule the square of terms that have such errors.
-        share = JITTER * max(digit, SINGLE)
-        rounded = share * self.size + (JITTER * SINGLE) ** 2 * self.stall.it.unit()
+        # Where f is zero, it is as a rule the square of terms that have errors of their own.
+        rounded = JITTER * max(digit, SINGLE) * self.size + ROUGHEST**2 * self.stall.it.unit()
         return repeated & failed & (self.gain <= rounded + self.errors())
 
     def is_zero(self) -> Array:
