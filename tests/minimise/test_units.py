@@ -123,9 +123,22 @@ def test_plateaus_and_infima_at_infinity(method, dtype):
         np.testing.assert_allclose(result.x, [200, 0.5], rtol=1e-3)
     result = solve(1, np.array([0, 7], dtype))
     assert result.status == jaxqn.Status.UNDETERMINED and result.nfev < 200 and result.x[1] == 7
-    assert result.fun < max(1e-20, np.finfo(dtype).eps ** 2)
     result = solve(2, np.array([-1.2, 1], dtype))
     assert result.success and np.abs(result.x - 1).max() < 0.02
+
+
+ENDS_SOONER = pytest.mark.xfail(
+    strict=True, reason="In float32, the solve is UNDETERMINED once f has fallen to ε², or 1e-14."
+)
+
+
+@pytest.mark.parametrize("method", MAIN)
+@pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=ENDS_SOONER)])
+def test_an_infimum_of_zero_is_followed_far(method, dtype):
+    def f(p):
+        return jnp.sum(jax.nn.softplus(-p[0] * np.array([1, 2, 3], dtype)))
+
+    assert with_each([f], method=method)(0, np.array([0, 7], dtype)).fun < 1e-20
 
 
 @pytest.mark.parametrize("method", only(MAIN, "bfgs"))
