@@ -4,12 +4,11 @@ import argparse
 
 import numpy as np
 
-from bench.faults import constraints, family, levels, precision
+from bench.faults import constraints, equations, family, levels, precision, rounding
 from bench.report import Table
 
-FAMILIES = {
-    make.__name__: make for module in (levels, precision, constraints) for make in module.FAMILIES
-}
+MODULES = (levels, precision, rounding, constraints, equations)
+FAMILIES = {make.__name__: make for module in MODULES for make in module.FAMILIES}
 
 
 def rows(name, count, seed, solvers):
@@ -33,7 +32,7 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m bench.faults", description=__doc__)
     add = parser.add_argument
     add("--families", nargs="+", choices=FAMILIES, default=FAMILIES, metavar="NAME")
-    add("--solvers", nargs="+", choices=family.FITTERS, default=family.FITTERS)
+    add("--solvers", nargs="+", choices=family.SOLVERS, default=family.SOLVERS)
     add("--count", type=int, default=300, help="of problems in each family")
     add("--seed", type=int, default=1)
     chosen = parser.parse_args()

@@ -12,14 +12,16 @@ import jaxqn
 
 MINIMISERS = ("bfgs", "lbfgs", "sqp")
 FITTERS = (*MINIMISERS, "least_squares")
+SOLVERS = (*FITTERS, "root")
 
 
 @dataclasses.dataclass(frozen=True)
 class Family:
     """Each row of `x0` and of `args` is one problem.
 
-    `function` is f or, if `least_squares` is among the solvers, a residual. `is_right` judges one
-    x, with its arguments. An `honest` family has an answer, which every solve should report.
+    `function` is f or, if `least_squares` or `root` is among the solvers, a residual. `is_right`
+    judges one x, with its arguments. An `honest` family has an answer, which every solve should
+    report.
     """
 
     function: Callable
@@ -58,17 +60,22 @@ def each(function, dtype, *cases):
         return jax.device_get(mapped(*cases))
 
 
-def solve(family, solver, dtype):
+def solve(family, solver, dtype, maxiter=10_000):
     """Solve every problem with default settings. The judge sees the data as they were rounded."""
-
-    def one(x0, *args):
-        function = family.function if solver == "least_squares" else family.f
-        result = getattr(jaxqn, solver)(function, x0, args, **family.options)
-        return result.x, result.success, result.status, result.nfev
-
-    x, success, status, nfev = each(one, dtype, family.x0, *family.args)
+    budgets = np.full(len(family.x0), maxiter, np.int32)
+    x, success, status, nfev = each(_one(family, solver), dtype, budgets, family.x0, *family.args)
     rounded = [arg.astype(dtype) for arg in family.args]
     return Outcomes(success, each(family.is_right, "float64", x, *rounded), status, nfev, x)
+
+
+def _one(family, solver):
+    function = family.f if solver in MINIMISERS else family.function
+
+    def one(maxiter, x0, *args):
+        result = getattr(jaxqn, solver)(function, x0, args, maxiter=maxiter, **family.options)
+        return result.x, result.success, result.status, result.nfev
+
+    return one
 
 
 def never(x, *args):

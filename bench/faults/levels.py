@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import gammaln
 
 from bench.faults.family import FITTERS, Family, never, squares, strict_minimum
 
@@ -100,6 +101,25 @@ def empty_cells(rng, count):
     return Family(_logistic, np.zeros((count, 4)), (X, y * 1.0), never)
 
 
+def _student(p, y):
+    z, nu = (y - p[0]) * jnp.exp(-p[1]), p[2]
+    constant = gammaln((nu + 1) / 2) - gammaln(nu / 2) - jnp.log(nu) / 2 - p[1]
+    return -jnp.mean(constant - (nu + 1) / 2 * jnp.log1p(z**2 / nu))
+
+
+def light_tails(rng, count):
+    """Student's t fitted to uniform data, so that its degrees of freedom go to infinity."""
+    y = rng.uniform(0, 5, (count, 100))
+    return Family(_student, np.tile([0.0, 0, 5], (count, 1)), (y,), never)
+
+
+def heavy_tails(rng, count):
+    """The same for data that have three degrees of freedom, from a start of one."""
+    y = 20 + 5 * rng.standard_t(3, (count, 400))
+    x0 = np.stack([y.mean(1), np.zeros(count), np.ones(count)], 1)
+    return Family(_student, x0, (y,), strict_minimum(_student, 1e-4), honest=True)
+
+
 def overlapping(rng, count):
     """Logistic fits with an answer, whose features have small units."""
     X, z = _features(rng, count, 200)
@@ -172,6 +192,18 @@ def rare_counts(rng, count):
     return Family(f, np.zeros((count, 3)), (exposure, counts), is_right, honest=True)
 
 
+def narrow_counts(rng, count):
+    """Negative binomial fits to counts that vary less than Poisson's: r goes to infinity."""
+
+    def f(p, k):
+        mean, r = jnp.exp(p)
+        ways = gammaln(k + r) - gammaln(r) - gammaln(k + 1)
+        return -jnp.sum(ways + r * jnp.log(r / (r + mean)) + k * jnp.log(mean / (r + mean)))
+
+    k = rng.binomial(12, rng.uniform(0.5, 0.8, (count, 1)), (count, 40)) * 1.0
+    return Family(f, np.zeros((count, 2)), (k,), never)
+
+
 FAMILIES = (
     rising_decays,
     beale,
@@ -180,6 +212,9 @@ FAMILIES = (
     lost_peaks,
     separated,
     empty_cells,
+    narrow_counts,
+    light_tails,
+    heavy_tails,
     falling_decays,
     overlapping,
     redundant,

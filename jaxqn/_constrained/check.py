@@ -97,9 +97,10 @@ class Check(NamedTuple):
         missed = probe.rise - dot(probe.grad, probe.s) - ys / 2
         quadratic = jnp.abs(missed) <= jnp.abs(ys) / 10 + self.plan.rounding
         clear = (ratio >= 1 / ALIKE) | (stopped & (energy > ALIKE * probe.rounding + slope / ALIKE))
-        faint = probe.finite & (~clear | (probe.astray & (ratio <= ALIKE)))
         fits = probe.finite & clear & ~probe.astray & ((ys < 0) | (ys > 1.1 * old))
         fits &= ratio <= jnp.where(quadratic, STRETCH**2, ALIKE)
+        # A probe that a bound has stopped cannot be made clearer.
+        faint = probe.finite & (~clear | ((probe.astray | (stopped & ~fits)) & (ratio <= ALIKE)))
         # A slope that holds over the whole probe is real, however small.
         steady = slope > jnp.abs(ys) + probe.rounding
         sloping = faint & steady & (stopped | probe.astray | (slope >= self.energy))
@@ -114,7 +115,7 @@ class Check(NamedTuple):
         # A soft direction with little to gain keeps some stiffness, or x would drift away along it.
         length = largest(new / self.it.reach) / LOOK
         long = fits & (length > 1) & ~self.plan.capped
-        idle = long & (slope**2 / energy < self.energy / ALIKE**2)
+        idle = long & (slope * (slope / energy) < self.energy / ALIKE**2)
         unit = energy**-0.5 / jnp.where(idle, length, 1)
         stretch = jnp.where(fits, unit, jnp.where(sloping, (slope / 10) ** -0.5, stretch))
         useless = flat | (~done & (probes.tries + 1 >= MAX_PROBES))

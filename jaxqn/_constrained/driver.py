@@ -37,7 +37,8 @@ class Sqp(Stages):
         return Iterate.blank(self.setup, x, earlier, jax.eval_shape(lambda: self.evaluate(x).aux))
 
     def begin(self, it: Iterate) -> Iterate:
-        return self.run(Start(begin, self.setup, it, it.nfev == 0))
+        # A state from another release comes with no working memory, and so begins again.
+        return self.run(Start(begin, self.setup, it, it.force == 0))
 
     def advance(self, it: Iterate, until: Array | None) -> Iterate:
         setup = self.setup
@@ -45,17 +46,20 @@ class Sqp(Stages):
         it, then = self.call(judge, setup, it, plan)
         onward = Onward(*self.run(Check(setup, it, plan, then.check, then.energy)))
         due = self.call(levelling.is_due, setup, it)
-        it, jump, target = self.when(due, lambda at: self.confirm(at.it, due), onward)
+        it, jump, target = self.when(due, lambda onward: self.confirm(onward, due), onward)
         return self.run(
             Search(setup, it, plan, then.energy, then.search, jump | then.retreat, target)
         )
 
-    def confirm(self, it: Iterate, due: Array) -> Onward:
+    def confirm(self, onward: Onward, due: Array) -> Onward:
         """See whether f has only levelled off."""
+        it = onward.it
         measuring = self.call(levelling.measuring, self.setup, it, due)
         diagonal, nfev = self.run(measuring)
+        zero = self.run(self.call(levelling.origin, self.setup, it, measuring.site, due, nfev))
         claim = self.call(levelling.claim, self.setup, it, measuring.site, diagonal)
-        return self.call(levelling.conclude, self.setup, it, survey(self, claim, due, nfev))
+        found = survey(self, claim, due, zero.nfev, self.call(levelling.signs, it))
+        return self.call(levelling.conclude, self.setup, onward, zero, found)
 
     def summary(self, it: Iterate) -> tuple[Array, Array]:
         return it.point.fun, largest(slopes(self.setup, it.here(), it.model.multipliers))

@@ -9,8 +9,10 @@ from jax import Array
 from jaxqn._base.arrays import diagonal_matrix, filled_like, matmul, times, transposed_times
 from jaxqn._base.protocol import Learnt, Point
 from jaxqn._base.status import Status
+from jaxqn._problem.probes import resolvable
 from jaxqn._problem.problem import Problem
 from jaxqn._problem.region import Box
+from jaxqn._survey.origin import first_floor
 
 # The rounding of a sum is taken to be this many times ε of its terms.
 ROUNDINGS = 4
@@ -89,6 +91,7 @@ class Progress(NamedTuple):
     merit: Array  # at the last stall or check
     failures: Array  # those in a row between which the merit did not change
     setbacks: Array  # all of them
+    noise: Array  # the rise of the merit at the last rejected trial, if it has not fallen since
 
 
 class Iterate(NamedTuple):
@@ -109,6 +112,8 @@ class Iterate(NamedTuple):
     probed: Array  # ... along this many free directions
     closest: Array  # the iterate that violated the constraints least
     least: Array  # ... and by how much
+    floor: Array  # the share of its unit below which f may be zero
+    surveyed: Array  # ... and that has been confirmed
     progress: Progress
 
     @staticmethod
@@ -129,8 +134,8 @@ class Iterate(NamedTuple):
             Point(x, zero, zeros, jax.tree.map(jnp.zeros_like, aux)), none, none,
             jnp.int32(Status.RUNNING), model, fresh, step_size=zero, highest=zero - jnp.inf,
             scale=zeros, force=zero, strictness=zero, radius=zero, probed=none,
-            closest=x, least=zero + jnp.inf,
-            progress=Progress(zero + jnp.inf, none, zero, no, no, zero + jnp.inf, none, none),
+            closest=x, least=zero + jnp.inf, floor=zero + first_floor(x), surveyed=no,
+            progress=Progress(zero + jnp.inf, none, zero, no, no, zero + jnp.inf, none, none, zero),
         )  # fmt: skip
 
     def learnt(self) -> Learnt:
@@ -162,6 +167,19 @@ class Iterate(NamedTuple):
     def reach(self) -> Array:
         """The size of a large move of each entry."""
         return jnp.maximum(jnp.abs(self.point.x), self.scale)
+
+    def fall(self) -> Array:
+        """Of f. Where f vanishes this is its unit, but only up to 1, as for the minimiser."""
+        return jnp.abs(self.highest - self.point.fun)
+
+    def has_faded(self) -> Array:
+        """Whether f has all but vanished beside its unit."""
+        return jnp.abs(self.point.fun) <= self.floor * jnp.minimum(self.fall(), 1)
+
+    def nothing(self) -> Array:
+        """A gain that does not count, where no share of f would be one."""
+        unit = jnp.where(self.fall() > 0, jnp.minimum(self.fall(), 1), 1)
+        return resolvable(jnp.where(self.has_faded(), self.floor * unit, 0), self.point.fun)
 
     def terms(self) -> Array:
         """What doubling x does to each constraint. Its rounding is in proportion."""

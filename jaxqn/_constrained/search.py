@@ -39,6 +39,7 @@ class Trial(NamedTuple):
     bend: Array
     made: Array  # trials so far
     rise: Array  # of the merit; inf if anything is not finite
+    noise: Array  # the rise at the last trial that was rejected
     force: Array  # from the first trial, for a start at which f has no slope to guess it by
     accepted: Array
     over: Array
@@ -62,9 +63,8 @@ class Search(NamedTuple):
         if most is not None:
             alpha = jnp.minimum(alpha, divide(most, largest(d)))
         no, over = jnp.bool_(False), ~(self.wanted | self.jump) | ~(alpha > 0)
-        return Trial(
-            it.here(), alpha, jnp.zeros_like(z), jnp.int32(0), 0 * alpha, it.force, no, over
-        )
+        bend, noise = jnp.zeros_like(z), it.progress.noise
+        return Trial(it.here(), alpha, bend, jnp.int32(0), 0 * alpha, noise, it.force, no, over)
 
     def going(self, trial: Trial) -> Array:
         limits = self.setup.problem.limits
@@ -114,6 +114,7 @@ class Search(NamedTuple):
             bend=jnp.where(bends, bend, trial.bend),
             made=trial.made + 1,
             rise=rise,
+            noise=jnp.where(finite & ~accepted, jnp.abs(rise), trial.noise),
             force=jnp.where(finite & (trial.made == 0), force, trial.force),
             accepted=accepted,
             over=accepted | spent | self.jump,
@@ -179,6 +180,7 @@ class Search(NamedTuple):
             credit=jnp.where(moved & ~self.jump, jnp.maximum(old.credit / 2 - trial.rise, 0), 0),
             stalled=trial.over & (~moved | (idle >= PATIENCE)),
             blocked=trial.rise == jnp.inf,
+            noise=jnp.where(trial.rise < -self.plan.noise, 0, trial.noise),
         )
 
     def _path(self, trial: Trial) -> Array:

@@ -10,7 +10,7 @@ from jaxqn._base.status import Status, first_that_holds
 from jaxqn._constrained.iterate import ROUNDINGS, Iterate, Setup, slopes
 from jaxqn._constrained.plan import Plan
 from jaxqn._constrained.start import restarted
-from jaxqn._problem.thresholds import ROUGHEST, VANISHED
+from jaxqn._problem.thresholds import ROUGHEST, hidden_share
 
 # The least share of f that is worth looking for.
 FINEST = 1e-15
@@ -33,24 +33,23 @@ class Gains(NamedTuple):
     early: Array  # worth a check
     ceiling: Array  # the most that the errors of sound functions can fake
     faint: Array  # ... where f is zero
+    hidden: Array  # what the errors that were measured do explain
 
     @staticmethod
     def at(setup: Setup, it: Iterate, plan: Plan, residual: Array) -> "Gains":
-        """Where f vanishes its fall is the unit, but only up to 1, as for the minimiser."""
         eps, x, size = setup.problem.eps, jnp.abs(it.point.x), jnp.abs(it.point.fun)
-        fall = jnp.abs(it.highest - it.point.fun)
-        unit, owed = jnp.minimum(fall, 1), jnp.where(plan.capped, plan.penalty, 0)
+        unit, owed = jnp.minimum(it.fall(), 1), jnp.where(plan.capped, plan.penalty, 0)
         terms = dot(jnp.abs(setup.problem.gradient(it.point)), x) + owed
         rounding = ROUNDINGS * eps * dot(jnp.abs(residual), x)
-        nothing = VANISHED * jnp.where(size + fall > 0, unit, 1)
-        target = max(epsilon(x) ** 1.5, FINEST) * (size + terms) + nothing
+        target = max(epsilon(x) ** 1.5, FINEST) * (size + terms) + it.nothing()
         target += jnp.minimum(rounding, ROUGHEST * jnp.maximum(size, unit))
-        target += float(jnp.finfo(x.dtype).tiny) ** 0.8
         # A constant in f must not make the probes long.
-        early = max(EARLY, eps / 4) * (jnp.minimum(size, fall) + terms) + nothing / eps**0.4
+        early = max(EARLY, eps / 4) * (jnp.minimum(size, it.fall()) + terms)
         faint = ROUGHEST**2 * unit
         ceiling = target + plan.rounding + ROUGHEST * (size + owed) + faint
-        return Gains(target, target + early, ceiling, faint)
+        hidden = target + plan.rounding + hidden_share(eps) * size + ROUGHEST * owed
+        hidden = jnp.minimum(hidden + 10 * it.progress.noise, ceiling)
+        return Gains(target, target + early, ceiling, faint, hidden)
 
 
 class Next(NamedTuple):
@@ -90,11 +89,9 @@ class Rule(NamedTuple):
         return plan.slack <= gains.target + gains.faint + 2 * plan.rounding + plan.penalty
 
     def was_tried_in_vain(self) -> Array:
-        """Steps have failed to get a gain that the errors of sound functions can fake."""
+        """Steps have failed to get the gain, and the noise that they met explains that."""
         failed = self.it.progress.stalled | (self.it.progress.failures > 2)
-        return (
-            self.is_measured() & failed & (self.plan.gain <= self.gains.ceiling) & self.is_tight()
-        )
+        return self.is_measured() & failed & (self.plan.gain <= self.gains.hidden) & self.is_tight()
 
     def is_within(self, share: float, least: float) -> Array:
         """Each violation is within a `share` of its terms, or is the rounding of a step."""
@@ -120,7 +117,9 @@ def judge(setup: Setup, it: Iterate, plan: Plan) -> tuple[Iterate, Next]:
     tightens = plan.capped & (it.strictness < 1 / eps)
     near = rule.is_within(eps**0.4, eps**0.4) | plan.capped
     promising = (plan.gain <= gains.early) & (plan.slack <= gains.early + plan.rounding)
-    promising &= near & ~rule.is_checked() & ~tightens
+    # A check that could not finish is followed by a step, since it would fail again here.
+    stepped = (old.promise < jnp.inf) | (old.setbacks == 0)
+    promising &= near & ~rule.is_checked() & ~tightens & stepped
     setback = old.stalled | promising
     unchanged = jnp.abs(merit - old.merit) <= 10 * (plan.rounding + gains.target)
     failures = jnp.where(unchanged, old.failures + 1, 0)

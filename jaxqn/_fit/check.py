@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base import control
-from jaxqn._base.arrays import diagonal_of, divide, row_products, select
+from jaxqn._base.arrays import diagonal_of, divide, dot, row_products, select
 from jaxqn._base.protocol import Point
 from jaxqn._base.status import Status
 from jaxqn._fit.descent import first_radius
@@ -29,6 +29,14 @@ def _within_max_step(setup: Setup, x: Array, to: Array) -> Array:
     return to if most is None else jnp.clip(to, x - most, x + most)
 
 
+class Columns(NamedTuple):
+    """Those of S that have been measured."""
+
+    made: Array
+    secant: Array
+    faked: Array  # the gain that errors in their slopes could fake
+
+
 class Hessian(NamedTuple):
     """A loop that measures S, one column a turn, if the `status` is open. A descent follows."""
 
@@ -37,32 +45,42 @@ class Hessian(NamedTuple):
     due: Array
     status: Array
 
-    def first(self) -> tuple[Array, Array]:
-        return jnp.int32(0), jnp.zeros_like(self.it.metric.secant)
+    def first(self) -> Columns:
+        return Columns(jnp.int32(0), jnp.zeros_like(self.it.metric.secant), 0 * self.it.gain)
 
-    def going(self, state: tuple[Array, Array]) -> Array:
-        affordable = self.it.nfev + state[0] < self.setup.problem.limits.maxfev
+    def going(self, state: Columns) -> Array:
+        affordable = self.it.nfev + state.made < self.setup.problem.limits.maxfev
         wanted = self.due & (self.status == Status.RUNNING.value)
-        return wanted & affordable & (state[0] < self.it.point.x.size)
+        return wanted & affordable & (state.made < self.it.point.x.size)
 
-    def ask(self, state: tuple[Array, Array]) -> Array:
+    def ask(self, state: Columns) -> Array:
         """x with one entry moved a little, to the side that has more room."""
         it, region, eps = self._rescaled(), self.setup.problem.region, self.setup.problem.eps
         x = it.point.x
         h = jnp.maximum(eps**0.5 * it.here.size / it.metric.scale, 16 * eps * jnp.abs(x))
         up, down = region.clip(x + h), region.clip(x - h)
         moved = _within_max_step(self.setup, x, jnp.where(2 * (up - x) > x - down, up, down))
-        return jnp.where(jnp.arange(x.size, dtype=jnp.int32) == state[0], moved, x)
+        return jnp.where(jnp.arange(x.size, dtype=jnp.int32) == state.made, moved, x)
 
-    def tell(self, state: tuple[Array, Array], trial: Point) -> tuple[Array, Array]:
+    def tell(self, state: Columns, trial: Point) -> Columns:
         it = self._rescaled()
-        u = it.step_to(trial.x)
-        column = divide(it.bend(trial.fun, it.terms.pull(trial)), jnp.sum(u))
+        here, u, pull = it.here, it.step_to(trial.x), it.terms.pull(trial)
+        column = divide(it.bend(trial.fun, pull), jnp.sum(u))
         known = jnp.isfinite(column)[:, None] & (u != 0)[None, :]
-        return state[0] + 1, jnp.where(known, column[:, None], state[1])
+        # What the trapezoid rule misses of the change in the cost is an error of its slope.
+        reached = _as_cost(it.terms, here.size, trial)
+        before = here.cosines * divide(here.columns, here.size)
+        expected = dot(before + reached.grad, trial.x - it.point.x) / 2
+        costs = it.terms.costs(trial.fun, here.size) - it.terms.costs(here.residual, here.size)
+        error = divide(jnp.sum(costs) - expected, dot(jnp.abs(u), diagonal_of(here.R))) ** 2
+        return Columns(
+            made=state.made + 1,
+            secant=jnp.where(known, column[:, None], state.secant),
+            faked=state.faked + jnp.where(jnp.isfinite(error), error, 0),
+        )
 
-    def result(self, state: tuple[Array, Array]) -> FitIterate:
-        (count, S), setup, eps = state, self.setup, self.setup.problem.eps
+    def result(self, state: Columns) -> FitIterate:
+        (count, S, faked), setup, eps = state, self.setup, self.setup.problem.eps
 
         def with_secant(S: Array) -> tuple[Metric, Quadratic, Array]:
             it = self._rescaled()
@@ -84,6 +102,7 @@ class Hessian(NamedTuple):
             stalled=it.has_arrived(setup) | (model.gain <= it.negligible(eps)),
             checked=it.here.size,
             measured=model.gain,
+            faked=faked,
         )
         return select(done, measured, it)._replace(metric=metric, model=model, radius=radius)
 

@@ -147,6 +147,7 @@ def _judged(it: FitIterate, trial: Point, eps: float) -> tuple[FitIterate, Array
         metric=grown.metric._replace(secant=jnp.where(jnp.isfinite(jnp.sum(secant)), secant, 0)),
         nonlinear=it.nonlinear | jnp.any(changed),
         idle=jnp.where(shown > noise, 0, it.idle + 1),
+        rise=jnp.where(shown > noise, 0, it.rise),
     )
 
     ratio = jnp.where(accepted, divide(decrease, predicted), 0)
@@ -159,4 +160,5 @@ def _judged(it: FitIterate, trial: Point, eps: float) -> tuple[FitIterate, Array
     exhausted = ~accepted & ~(predicted > it.negligible(eps))
     better = jnp.abs(decrease - structured) < jnp.abs(decrease - plain)
     wants_secant = better & accepted & (decrease < BRISK * here.cost)
-    return select(accepted, moved, it)._replace(radius=radius), accepted, exhausted, wants_secant
+    stays = it._replace(rise=jnp.where(there.is_finite(), jnp.abs(shown), it.rise))
+    return select(accepted, moved, stays)._replace(radius=radius), accepted, exhausted, wants_secant

@@ -7,7 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base import control
-from jaxqn._base.arrays import diagonal_of, divide, dot, epsilon, filled_like, once, row_products
+from jaxqn._base.arrays import (
+    diagonal_of,
+    divide,
+    dot,
+    epsilon,
+    filled_like,
+    largest,
+    once,
+    row_products,
+    times,
+)
 from jaxqn._base.protocol import Learnt, Point
 from jaxqn._base.status import Status
 from jaxqn._fit import factors
@@ -72,6 +82,8 @@ class FitIterate(NamedTuple):
     first: Array  # ‖r‖ at the start
     checked: Array  # ‖r‖ where the Hessian was last measured
     measured: Array  # the gain that it showed
+    faked: Array  # ... and that which the errors of r and J along its probes could fake
+    rise: Array  # of the cost, at the last rejected trial, if it has not fallen since
 
     @staticmethod
     def blank(setup: Setup, x: Array, earlier: Learnt | None, like: Point) -> "FitIterate":
@@ -91,7 +103,7 @@ class FitIterate(NamedTuple):
             point, none, none, jnp.int32(Status.RUNNING), zero, terms, started=no, metric=metric,
             model=Quadratic(square, zeros), structured=no, gain=zero, radius=zero, idle=none,
             stalled=no, blocked=no, inside=no, nonlinear=no, start=jnp.abs(x), first=zero,
-            checked=zero + jnp.inf, measured=zero,
+            checked=zero + jnp.inf, measured=zero, faked=zero, rise=zero,
         )  # fmt: skip
 
     @property
@@ -116,8 +128,17 @@ class FitIterate(NamedTuple):
         return jnp.where(x == 0, here.columns == 0, flat) & ~self.held
 
     def growth(self) -> Array:
-        """Of each entry since the start, which counts as 1 where it was zero."""
-        return jnp.abs(self.point.x) / jnp.where(self.start > 0, self.start, 1)
+        """Of each entry since the start, or of its term beyond the model, in which it cancels."""
+        since = jnp.abs(self.point.x) / jnp.where(self.start > 0, self.start, 1)
+        terms, model = self.model_terms()
+        # In a model that is the same for any multiple of x, the terms cancel altogether.
+        least = largest(terms) / 100
+        return jnp.maximum(since, divide(jnp.abs(terms), jnp.maximum(model, least)))
+
+    def model_terms(self) -> tuple[Array, Array]:
+        """The length of each xᵢ·Jᵢ, with the sign of xᵢ, and the size of their sum."""
+        terms = divide(self.point.x * self.here.columns, self.here.size)
+        return terms, largest(times(self.here.R, terms))
 
     def may_be_in_a_valley(self, share: float = ROUGHEST) -> Array:
         """Along one, Gauss–Newton promises a `share` of the cost while J keeps its rank."""

@@ -7,23 +7,21 @@ from jaxqn._base.arrays import divide
 from jaxqn._base.status import Status, first_that_holds
 from jaxqn._fit import doubts
 from jaxqn._fit.iterate import FitIterate, Setup
-from jaxqn._problem.thresholds import PATIENCE, ROUGHEST
+from jaxqn._problem.thresholds import PATIENCE, ROUGHEST, hidden_share
 
 
 def verdict(setup: Setup, it: FitIterate) -> Array:
     """A status, if nothing is left to gain or the last measurement was in vain. Otherwise RUNNING.
 
-    No success is given if rounding has hidden a gain, and only an exact one if J is degenerate.
+    No success is given if rounding has hidden a gain.
     """
     eps = setup.problem.eps
     hidden = doubts.is_swamped(it, eps) | doubts.is_lopsided(it, eps) | doubts.is_pinned(it, eps)
-    degenerate = doubts.is_degenerate(it)
-    credible = (setup.problem.limits.gtol is not None) | ~(hidden | degenerate)
+    credible = (setup.problem.limits.gtol is not None) | ~hidden
     small, in_vain = is_too_small_to_show(it, eps), was_measured_in_vain(it, eps)
     return first_that_holds(
         (it.has_arrived(setup) & credible, Status.CONVERGED),
         (is_exact(it, eps) & ~hidden, Status.CONVERGED),
-        ((small | in_vain) & degenerate, Status.UNDETERMINED),
         ((small | (in_vain & is_excusable(it, eps))) & ~hidden, Status.PRECISION_LIMIT),
         (in_vain & it.blocked, Status.NONFINITE),
         (in_vain, Status.LINE_SEARCH_FAILED),
@@ -46,8 +44,9 @@ def was_measured_in_vain(it: FitIterate, eps: float) -> Array:
 
 
 def is_excusable(it: FitIterate, eps: float) -> Array:
-    """The errors of a sound residual can fake the gain, and the fit does not creep on."""
-    fall = jnp.minimum(it.first - it.here.size, 1)
-    most = it.negligible(eps) + ROUGHEST * it.here.bulk + divide(eps * fall, it.here.size) ** 2
-    # Noise stops a fit by spoiling its steps. One that still creeps on is in a valley.
-    return (it.idle < PATIENCE) & (jnp.minimum(it.gain, it.measured) <= most)
+    """The errors that were measured explain the gain."""
+    fall, bulk = jnp.minimum(it.first - it.here.size, 1), it.here.bulk
+    errors = hidden_share(eps) * bulk + jnp.minimum(10 * (it.rise + it.faked), ROUGHEST * bulk)
+    most = it.negligible(eps) + errors + divide(eps * fall, it.here.size) ** 2
+    # A fit that creeps on may be in a curved valley, where the whole Hessian promises too little.
+    return jnp.where(it.idle < PATIENCE, jnp.minimum(it.gain, it.measured), it.gain) <= most

@@ -39,8 +39,9 @@ class Descent(NamedTuple):
     def first(self) -> Turn:
         it = self.it
         slope = dot(self.setup.problem.gradient(it.point), it.direction)
-        # A check may know of a lower point beyond a rise.
-        slope = jnp.where(it.alpha > 0, jnp.minimum(slope, 0), slope)
+        # A check may know of a lower point beyond a rise. If it promises nothing by slopes, a
+        # search takes that point as it is.
+        slope = jnp.where((it.alpha > 0) & ((slope > 0) | (it.promise == 0)), 0, slope)
         length = largest(it.direction / it.reach())
         # The very first trial expects f to fall to zero.
         alpha = self._first_trial(it, slope, jnp.abs(it.point.fun), step.longest(length, 0))

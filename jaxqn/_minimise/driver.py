@@ -18,13 +18,13 @@ from jaxqn._minimise.descent import Descent
 from jaxqn._minimise.iterate import Iterate, Setup
 from jaxqn._minimise.newton_step import NewtonStep
 from jaxqn._minimise.noise import Noise
-from jaxqn._minimise.origin import Origin
 from jaxqn._minimise.stall import Probing, Stall
 from jaxqn._minimise.start import begin
 from jaxqn._minimise.verdict import claim, judge, weigh
 from jaxqn._problem.start import Start
 from jaxqn._search.line import Line
 from jaxqn._survey.driver import survey
+from jaxqn._survey.roughness import Signs
 
 
 @pytree
@@ -54,10 +54,11 @@ class Minimiser(Stages):
         stall, measuring = self.call(Stall.with_noise, stall, noise.level)
         diagonal, nfev = self.run(measuring)
         newton, stall = self.run(Probing(NewtonStep, stall.after(nfev), (diagonal,)))
-        origin, stall = self.run(Probing(Origin, stall))
-        evidence = self.call(weigh, stall, diagonal, newton, origin)
+        zero = self.run(self.call(Stall.origin, stall))
+        evidence = self.call(weigh, stall, diagonal, newton, zero)
         claimed = self.call(claim, stall, diagonal, newton)
-        found = survey(self, claimed, evidence.level, stall.it.nfev)
+        signs = Signs(evidence.arrived, evidence.troubled)
+        found = survey(self, claimed, evidence.level, zero.nfev, signs)
         return self.call(judge, stall, diagonal, newton, evidence, found)
 
     def summary(self, it: Iterate) -> tuple[Array, Array]:

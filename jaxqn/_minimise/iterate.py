@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.arrays import epsilon, filled_like
+from jaxqn._base.arrays import filled_like
 from jaxqn._base.protocol import Curvature, Learnt, Point
 from jaxqn._base.status import Status
 from jaxqn._models.base import Model
 from jaxqn._problem.problem import Problem
 from jaxqn._problem.thresholds import least_gain
 from jaxqn._search.line import LineSearch
+from jaxqn._survey.origin import first_floor
 
 
 class Setup(NamedTuple):
@@ -87,7 +88,7 @@ class Iterate(NamedTuple):
             Point(x, zero, zeros, aux), none, none, jnp.int32(Status.RUNNING), curvature, fresh,
             step_size=zero, started=none, first_value=zero, scale=zeros, direction=zeros,
             alpha=zero, product=product, promise=zero + jnp.inf, idle=none, stalled=no, noise=zero,
-            floor=zero + epsilon(x) ** 2, attempt=Attempt(zero + jnp.inf, zero, none, none),
+            floor=zero + first_floor(x), attempt=Attempt(zero + jnp.inf, zero, none, none),
         )  # fmt: skip
 
     def learnt(self) -> Learnt:

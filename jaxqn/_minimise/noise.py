@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxqn._base.arrays import dot
 from jaxqn._minimise.stall import Stall
-from jaxqn._problem.probes import ALIKE, CLEARANCE, Probe
+from jaxqn._problem.probes import ALIKE, CLEARANCE, MAX_PROBES, Probe
 from jaxqn._problem.thresholds import ROUGHEST
 
 
@@ -31,6 +31,10 @@ class Noise(NamedTuple):
     def begin(stall: Stall) -> "Noise":
         zero = jnp.zeros_like(stall.it.noise)
         return Noise(stall.it.noise, zero, zero, zero, zero, jnp.int32(0))
+
+    @staticmethod
+    def most_probes(stall: Stall) -> int:
+        return MAX_PROBES
 
     def is_over(self, stall: Stall) -> Array:
         """Noise can make the miss jump once. If it does so twice, the curvature is changing."""

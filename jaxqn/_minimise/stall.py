@@ -11,9 +11,10 @@ from jaxqn._base.protocol import Point
 from jaxqn._base.pytree import STATIC, pytree
 from jaxqn._minimise.iterate import Iterate, Setup
 from jaxqn._problem.diagonal import Measuring
-from jaxqn._problem.probes import ALIKE, CLEARANCE, MAX_PROBES, Site, resolvable
+from jaxqn._problem.probes import ALIKE, CLEARANCE, Site, resolvable
 from jaxqn._problem.thresholds import JITTER, ROUGHEST
 from jaxqn._search.line import Line
+from jaxqn._survey.origin import Origin
 
 # Each failure makes probes this many times more energetic.
 GROWTH = 20.0
@@ -44,7 +45,7 @@ class Stall(NamedTuple):
         failures = jnp.where(failed, last.failures + 1, 0)
         # Each failure asks for longer probes, and so does a gain that noise may have withheld.
         withheld = jnp.where(failed, jnp.minimum(last.gain, ceiling), 0)
-        target = resolvable(it.target())
+        target = resolvable(it.target(), fun)
         energy = CLEARANCE * target * GROWTH ** failures.astype(x.dtype) + ALIKE * withheld
         free = problem.region.free(x, grad)
         site = Site(x, fun, jnp.where(free, grad, 0), free, it.reach(), energy, eps)
@@ -66,6 +67,12 @@ class Stall(NamedTuple):
         measuring = Measuring(self.setup.problem, site, guess, self.due, it.nfev)
         return self._replace(it=it._replace(noise=noise), site=site), measuring
 
+    def origin(self) -> Origin:
+        """The loop that sees whether an f that has faded is on its way to zero."""
+        it, faintest = self.it, CLEARANCE * float(jnp.finfo(self.site.fun.dtype).tiny)
+        problem = self.setup.problem
+        return Origin(problem, self.site, it.scale, it.has_faded(), faintest, self.due, it.nfev)
+
     def after(self, nfev: Array) -> "Stall":
         return self._replace(it=self.it._replace(nfev=nfev))
 
@@ -75,8 +82,8 @@ class Stall(NamedTuple):
 class Probing:
     """A loop that makes one `kind` of measurement, within the budget.
 
-    A measurement has `begin`, `is_over`, `ask` for the next move, and `tell` for its probe. Each
-    also takes the stall, and what is `known`. It may have its own `most_probes`.
+    A measurement has `begin`, `most_probes`, `is_over`, `ask` for the next move, and `tell` for its
+    probe. Each also takes the stall, and all but the second what is `known`.
     """
 
     kind: Any = dataclasses.field(metadata=STATIC)
@@ -88,7 +95,7 @@ class Probing:
 
     def going(self, state: tuple[Any, Array]) -> Array:
         (measured, nfev), stall = state, self.stall
-        most = getattr(self.kind, "most_probes", lambda _: MAX_PROBES)(stall)
+        most = self.kind.most_probes(stall)
         last = jnp.minimum(stall.it.nfev + most, stall.setup.problem.limits.maxfev)
         return stall.due & ~measured.is_over(stall, *self.known) & (nfev < last)
 

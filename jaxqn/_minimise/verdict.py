@@ -5,24 +5,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.arrays import epsilon, largest
+from jaxqn._base.arrays import largest
 from jaxqn._base.status import Status, first_that_holds
 from jaxqn._minimise.iterate import Attempt, Iterate
 from jaxqn._minimise.newton_step import CONCAVE, OPEN, SOLVED, NewtonStep
-from jaxqn._minimise.origin import Origin
 from jaxqn._minimise.stall import GROWTH, Stall
 from jaxqn._problem.diagonal import Diagonal
 from jaxqn._problem.probes import ALIKE, MAX_PROBES
-from jaxqn._problem.thresholds import JITTER, ROUGHEST, VANISHED
+from jaxqn._problem.thresholds import ROUGHEST, hidden_share
 from jaxqn._survey.claim import Claim, Findings
+from jaxqn._survey.origin import Zero, lower_floor
 
 # A solve fails after more than this many checks in a row whose gain could not be had.
 MAX_FAILURES = 3
 # A solve that checks keep rescuing is so ill-conditioned that one more can miss a valley. For each
 # this many rescues, one more step must fail before it may claim success.
 RESCUES = 4
-# A part of f or of its gradient may have been computed in float32, whatever the dtype of x.
-SINGLE = 2.0**-23
 
 
 class Evidence(NamedTuple):
@@ -34,6 +32,7 @@ class Evidence(NamedTuple):
     converged: Array  # ... and the default rule holds
     unproved: Array  # f has all but vanished, and yet does not count as zero
     level: Array  # f has levelled off, or the diagonal would not settle, as at a plateau's edge
+    troubled: Array  # this check is not the first, or has found noise
 
 
 class Rule(NamedTuple):
@@ -83,7 +82,7 @@ class Rule(NamedTuple):
         doubts = jnp.where(self.concave, doubts + 1, doubts)
         failed = (self.solved & (failures > 0)) | (self.probed & (failures > doubts))
         # Where f is zero, it is as a rule the square of terms that have errors of their own.
-        rounded = JITTER * max(digit, SINGLE) * self.size + ROUGHEST**2 * self.stall.it.unit()
+        rounded = hidden_share(digit) * self.size + ROUGHEST**2 * self.stall.it.unit()
         return repeated & failed & (self.gain <= rounded + self.errors())
 
     def is_zero(self) -> Array:
@@ -107,7 +106,7 @@ class Rule(NamedTuple):
         return fine | ~self.is_in_a_valley()
 
 
-def weigh(stall: Stall, diagonal: Diagonal, newton: NewtonStep, origin: Origin) -> Evidence:
+def weigh(stall: Stall, diagonal: Diagonal, newton: NewtonStep, origin: Zero) -> Evidence:
     """Apply the tests."""
     (step, gain, probed), concave = newton.finished(stall, diagonal), newton.outcome == CONCAVE
     # With no slope at all, the probes only look for a way down.
@@ -119,22 +118,20 @@ def weigh(stall: Stall, diagonal: Diagonal, newton: NewtonStep, origin: Origin) 
     small &= rule.is_credible() & rule.is_resolved()
     # Far along a narrow valley, an f of zero may be a cancellation.
     zero = (rule.is_zero() | rule.is_stuck_near_zero()) & (rule.is_resolved() | ~_is_far(stall))
-    zero &= ~origin.underflows
-    vanished = origin.confirmed & ~concave
-    unproved = origin.faded & ~origin.confirmed & ~zero
-    arrived = (small & ~unproved) | zero | vanished
+    vanished, unproved = origin.confirmed & ~concave, origin.unproved & ~zero
+    arrived = ((small & ~unproved) | zero | vanished) & ~origin.underflows
     converged = rule.meets_the_target() | rule.is_zero() | vanished
     level = stall.due & (arrived | unproved | _is_hopeless(stall) | ~diagonal.settled)
-    return Evidence(step, gain, arrived, converged, unproved, level)
+    troubled = (stall.it.attempt.fun < jnp.inf) | (stall.it.noise > 0)
+    return Evidence(step, gain, arrived, converged, unproved, level, troubled)
 
 
 def claim(stall: Stall, diagonal: Diagonal, newton: NewtonStep) -> Claim:
     """What the survey needs to know."""
     it, setup = stall.it, stall.setup
     stiffness = jnp.abs(setup.model.diagonal(newton.curvature))
-    return Claim.measured(
-        setup.problem, stall.site, diagonal, it.scale, stiffness, it.unit(), it.noise
-    )
+    fall = jnp.abs(it.first_value - it.point.fun)
+    return Claim.measured(setup.problem, stall.site, diagonal, it.scale, stiffness, fall, it.noise)
 
 
 def judge(
@@ -143,7 +140,8 @@ def judge(
     """The iterate with its status, and with the step to try if it runs on."""
     it, site, problem, last = stall.it, stall.site, stall.setup.problem, stall.it.attempt
     escapes, arrived = found.drop > 0, evidence.arrived & found.clear
-    hopeless = _is_hopeless(stall) & ~arrived
+    # Lower ground is worth one more try.
+    hopeless = _is_hopeless(stall) & ~arrived & ~(escapes & (last.failures <= MAX_FAILURES))
     status = first_that_holds(
         (_has_run_away(stall, evidence.arrived | hopeless), Status.UNBOUNDED),
         (
@@ -160,8 +158,7 @@ def judge(
     # A gain that the rounding of x accounts for is no sign of a valley.
     rescued = (stall.failures == 0) & (evidence.gain > diagonal.rounding(site))
     rescued &= ~stall.setup.model.is_stale(it.nit)
-    lower_floor = jnp.minimum(it.floor * epsilon(it.floor) ** 2, VANISHED)
-    rescues = last.rescues + rescued.astype(jnp.int32)
+    rescues = jnp.where(escapes, 0, last.rescues + rescued.astype(jnp.int32))
     return it._replace(
         nfev=found.nfev,
         status=problem.limits.status(status, it.nit, found.nfev),
@@ -170,8 +167,8 @@ def judge(
         direction=problem.around(it.point).feasible(site.x, step),
         alpha=jnp.ones_like(it.alpha),
         product=stall.setup.product(newton.curvature, site.grad),
-        promise=jnp.full_like(it.promise, jnp.inf),
-        floor=jnp.where(evidence.unproved, lower_floor, it.floor),
+        promise=jnp.where(escapes, 0, jnp.full_like(it.promise, jnp.inf)),
+        floor=jnp.where(evidence.unproved, lower_floor(it.floor), it.floor),
         idle=jnp.int32(0),
         stalled=jnp.bool_(False),
         attempt=Attempt(

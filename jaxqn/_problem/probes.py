@@ -24,9 +24,11 @@ ALIKE = 100.0
 MAX_PROBES = 20
 
 
-def resolvable(gain: Array) -> Array:
-    """The gain, or the least whose probes do not underflow."""
-    return jnp.maximum(gain, float(jnp.finfo(gain.dtype).tiny) ** 0.8)
+def resolvable(gain: Array, fun: Array) -> Array:
+    """The gain, or the least whose probes do not underflow and, if they can, stay below f."""
+    tiny = float(jnp.finfo(gain.dtype).tiny)
+    least = jnp.clip(jnp.abs(fun) / (ALIKE * CLEARANCE), tiny, tiny**0.8)
+    return jnp.maximum(gain, jnp.where(fun == 0, tiny**0.8, least))
 
 
 class Probe(NamedTuple):

@@ -21,6 +21,11 @@ BLUR = 8
 FAINT = 1e-3
 
 
+def hidden_share(eps: float) -> float:
+    """The share of f that its rounding can hide. A part of it may have been computed in float32."""
+    return JITTER * max(eps, float(jnp.finfo(jnp.float32).eps))
+
+
 def least_gain(fun: Array) -> Array:
     """A gain far below the rounding of f, which leaves room for a valley that is hard to see."""
     return max(epsilon(fun) ** 1.5, FINEST) * jnp.abs(fun)

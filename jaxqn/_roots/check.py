@@ -1,9 +1,4 @@
-"""What counts as a root, whatever the units of each equation and each unknown.
-
-A residual that has fallen a long way proves nothing: x² + 1 does that from a distant start. So x
-is a root only if every equation is small beside what the last digits of x do to it. That is
-measured, by probes, since a Jacobian says the same of a pole.
-"""
+"""The probes of a point that may be a root."""
 
 from typing import NamedTuple
 
@@ -11,21 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._base.arrays import divide, largest, norm, once, select, times
+from jaxqn._base.arrays import divide, largest, times
 from jaxqn._base.protocol import Point
-from jaxqn._base.status import Status, first_that_holds
 from jaxqn._base.triangular import entry
-from jaxqn._roots import evidence
+from jaxqn._roots import evidence, verdict
 from jaxqn._roots.excursion import Trip
 from jaxqn._roots.iterate import Position, RootIterate, Setup
 
 # Probes move x by up to this many roundings. They come in opposite pairs, and there is more than
 # one pair, since a move may cancel in a sum.
 PROBE_DIGITS, PROBES = 32, 4
-# Leaving a pole changes g by its own size, so a root must show clearly more.
-CLEARLY = 3
-# Noise changes g on both sides, by at least its size over this.
-LOPSIDED = 32
 # Probes along the Newton step, in multiples of it: a short one backwards, then long ones to both
 # sides. They come in several lengths, since g may by luck be far smaller than its noise.
 ALONG = (-0.25, 16, -16, 2**10, -(2**10), 2**16, -(2**16))
@@ -70,23 +60,16 @@ class Jitter(NamedTuple):
         rows = jnp.arange(PROBES, dtype=np.int32)[:, None]
         return count + 1, jnp.where(rows == count, change[None, :], changes)
 
-    def result(self, state: tuple[Array, Array]) -> tuple[Array, Array, Candidate]:
-        """Whether g is clearly below its jitter; whether it is, or has finally sunk into it; and
-        the candidate for the next test, which is wanted if not."""
-        (count, changes), candidate, eps = state, self.candidate, self.setup.problem.eps
+    def result(self, state: tuple[Array, Array]) -> tuple[Array, Candidate]:
+        """Whether g is clearly below its jitter, and the candidate for the next test if not."""
+        (count, changes), candidate = state, self.candidate
         g, (one, other) = jnp.abs(candidate.there.point.fun), jnp.split(changes, 2)
         jitter = jnp.maximum(jnp.max(changes, axis=0), 0)
         lesser = jnp.where(jnp.minimum(one, other) < 0, jitter[None], jnp.minimum(one, other))
-        # Beside a jump, g changes a lot on one side alone.
-        jitter = jnp.where(g <= LOPSIDED * jnp.max(lesser, axis=0), jitter, 0)
-        clear = CLEARLY * g <= jitter
-        sunk = (g <= eps**0.5 * self.it.peak) & (g <= 2 * jitter)
-        whole = count == PROBES
-        found = whole & jnp.all(clear | (sunk & candidate.final))
-        rest = candidate._replace(
-            wanted=whole & ~found & candidate.final, nfev=candidate.nfev + count
-        )
-        return whole & jnp.all(clear), found, rest
+        jitter = jnp.where(verdict.is_two_sided(g, jnp.max(lesser, axis=0)), jitter, 0)
+        clear = jnp.all(verdict.is_below_jitter(g, jitter))
+        whole, nfev = count == PROBES, candidate.nfev + count
+        return whole & clear, candidate._replace(wanted=whole & ~clear & candidate.final, nfev=nfev)
 
 
 class Straddle(NamedTuple):
@@ -124,8 +107,8 @@ class Straddle(NamedTuple):
     def result(self, state: tuple[Array, Array]) -> tuple[Array, Array]:
         """Whether it is, and the count of evaluations."""
         (count, linear), g = state, self.candidate.there.point.fun
-        short = jnp.all(jnp.abs(g) <= self.setup.problem.eps**0.25 * self._units())
-        found = short & ~linear[0] & jnp.any(linear[1::2] & linear[2::2])
+        far, eps = jnp.any(linear[1::2] & linear[2::2]), self.setup.problem.eps
+        found = verdict.is_on_a_stair(jnp.abs(g), self._units(), linear[0], far, eps)
         return found, self.candidate.nfev + count
 
     def _multiple(self, state: tuple[Array, Array]) -> Array:
@@ -141,39 +124,3 @@ def candidate(setup: Setup, it: RootIterate, due: Array, trip: Trip) -> Candidat
     away, there = it.escapes.wanted, trip.there
     wanted = due & (trip.close | ~away) & ~setup.is_met(there.point.fun)
     return Candidate(there, wanted, away | it.stalled, it.nfev + trip.nfev)
-
-
-def judge(
-    setup: Setup, it: RootIterate, trip: Trip, clear: Array, found: Array, nfev: Array
-) -> RootIterate:
-    """Give a status, or say how to go on: from x, from the end of a trip, or by another trip."""
-    limits, escapes, point = setup.problem.limits, it.escapes, trip.there.point
-    away, met = escapes.wanted, trip.close & setup.is_met(point.fun)
-    follows, excursion = once(away & (trip.lower | found | met)), away & ~escapes.bracket
-    after = it.reaching(point, norm(point.fun), trip.alpha, follows)
-    here = select(follows, trip.there, it.here)
-    after = after._replace(
-        here=here._replace(model=here.model.forgetful()), exact=it.exact | follows
-    )
-    after = select(away, after.afresh(setup.rule), it)
-
-    spent = escapes.spent + jnp.where(excursion, trip.nfev - follows.astype(jnp.int32), 0)
-    # A search that the budgets have cut short says nothing.
-    stuck = it.stalled & ~follows & (nfev < limits.maxfev)
-    last = ~escapes.bracket | away
-    lost = excursion & (after.nit + spent < limits.maxiter)
-    status = first_that_holds(
-        (met | (clear & (limits.gtol is None)), Status.CONVERGED),
-        (found, Status.PRECISION_LIMIT),
-        (stuck & it.blocked & last, Status.NONFINITE),
-        (stuck & (lost | (not setup.rule.monotone)), Status.LINE_SEARCH_FAILED),
-    )
-    escapes = after.escapes._replace(
-        wanted=stuck,
-        bracket=escapes.bracket & ~away,
-        failures=escapes.failures + (excursion & ~follows).astype(jnp.int32),
-        spent=spent,
-        slow_steps=jnp.where(away, 0, after.escapes.slow_steps),
-    )
-    status = limits.status(status, after.nit + spent, nfev)
-    return after._replace(nfev=nfev, status=status, due=stuck, stalled=stuck, escapes=escapes)

@@ -14,10 +14,11 @@ from jaxqn._base.pytree import pytree
 from jaxqn._base.stages import Stages
 from jaxqn._problem.start import Start
 from jaxqn._roots.bracket import Bracket
-from jaxqn._roots.check import Jitter, Straddle, candidate, judge
+from jaxqn._roots.check import Jitter, Straddle, candidate
 from jaxqn._roots.descent import Descent, begin, rescued
 from jaxqn._roots.excursion import Excursion
 from jaxqn._roots.iterate import RootIterate, Setup
+from jaxqn._roots.verdict import judge
 
 
 @pytree
@@ -48,9 +49,8 @@ class RootFinder(Stages):
         trip = self.run(Excursion(setup, it, away & ~bracket))
         if setup.brackets(it.point.x):
             trip = select(bracket, self.run(Bracket(setup, it, away & bracket)), trip)
-        clear, found, rest = self.run(Jitter(setup, it, self.call(candidate, setup, it, due, trip)))
-        straddled, nfev = self.run(Straddle(setup, it, rest))
-        return self.call(judge, setup, it, trip, clear, found | straddled, nfev)
+        clear, rest = self.run(Jitter(setup, it, self.call(candidate, setup, it, due, trip)))
+        return self.call(judge, setup, it, trip, clear, *self.run(Straddle(setup, it, rest)))
 
     def summary(self, it: RootIterate) -> tuple[Array, Array]:
         """The residual's Euclidean norm and its largest entry, for a history or a progress bar."""

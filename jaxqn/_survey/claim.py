@@ -6,13 +6,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.arrays import divide
+from jaxqn._base.arrays import divide, filled_like
 from jaxqn._base.protocol import Point
 from jaxqn._base.status import Status
 from jaxqn._problem.diagonal import Diagonal
-from jaxqn._problem.probes import ALIKE, Probe, Site
+from jaxqn._problem.probes import ALIKE, CLEARANCE, Probe, Site
 from jaxqn._problem.problem import Problem
 from jaxqn._problem.thresholds import JITTER, ROUGHEST
+
+# One amount is clearly above another by this factor.
+CLEARLY = 10
 
 
 class Claim(NamedTuple):
@@ -36,16 +39,18 @@ class Claim(NamedTuple):
         diagonal: Diagonal,
         scale: Array,
         stiffness: Array,
-        unit: Array,
+        fall: Array,
         noise: Array | float,
     ) -> "Claim":
         """That of a minimiser, from its first `scale` of x, and the 1/Hᵢᵢ that it has learnt.
 
-        `unit` is the size of f where its minimum is zero, and `noise` is any that was measured.
+        `fall` is that of f since the start, and `noise` is any that was measured.
         """
         size, eps, rounding = jnp.abs(site.fun), site.eps, diagonal.rounding(site)
         noise = noise + JITTER * (eps * size + jnp.sqrt(size * rounding) + 4 * rounding)
-        terms = jnp.sum(jnp.abs(site.grad * site.x))
+        terms, unit = jnp.sum(jnp.abs(site.grad * site.x)), jnp.minimum(fall, 1)
+        # Near the zero of a square, terms²/f is of the order of its fall. More is only noise.
+        square = (size <= ALIKE * eps * terms) & (terms * divide(terms, size) <= CLEARANCE * fall)
         return Claim(
             problem,
             site,
@@ -56,7 +61,7 @@ class Claim(NamedTuple):
             inverse=1 / diagonal.b,
             noise=noise,
             margin=noise + ROUGHEST / ALIKE * jnp.maximum(size, ROUGHEST * unit),
-            exact=jnp.where(size == 0, terms == 0, size <= ALIKE * eps * terms),
+            exact=jnp.where(size == 0, terms == 0, square),
         )
 
     def near(self, move: Array) -> Array:
@@ -73,6 +78,10 @@ class Claim(NamedTuple):
             region.clip(jnp.where(direction < 0, -jnp.inf, jnp.inf))
         )
 
+    def grown(self, factor: Array | float) -> Array:
+        """The entries that have grown by this factor, and could go on for ever."""
+        return self.site.free & (self.growth > factor) & self.is_endless(self.site.x)
+
     def affords(self, nfev: Array) -> Array:
         return nfev < self.problem.limits.maxfev
 
@@ -85,6 +94,12 @@ class Findings(NamedTuple):
     drop: Array  # of f at x + `move`, if that is worth going on from; otherwise zero
     move: Array
     nfev: Array  # of the whole solve
+
+    @staticmethod
+    def none(claim: Claim, wanted: Array, nfev: Array) -> "Findings":
+        """Those before any probe. A survey that is not `wanted` clears nothing."""
+        zero, zeros = jnp.zeros_like(claim.noise), filled_like(claim.site.x, 0)
+        return Findings(wanted, wanted & False, zero, zeros, nfev)
 
     def status(self, claimed: Array) -> Array:
         """What becomes of the status with which the solve was about to end."""

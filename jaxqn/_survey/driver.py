@@ -5,9 +5,15 @@ from jax import Array
 from jaxqn._base.stages import Stages
 from jaxqn._survey.claim import Claim, Findings
 from jaxqn._survey.plateau import Plateau
+from jaxqn._survey.roughness import Roughness, Signs
 from jaxqn._survey.valley import Valley
 
 
-def survey(stages: Stages, claim: Claim, wanted: Array, nfev: Array) -> Findings:
+def survey(
+    stages: Stages, claim: Claim, wanted: Array, nfev: Array, signs: Signs | None = None
+) -> Findings:
     """Look far from x, if that is `wanted`, after `nfev` evaluations."""
-    return stages.run(Valley(claim, stages.run(Plateau(claim, wanted, nfev))))
+    found = stages.call(Findings.none, claim, wanted, nfev)
+    if signs is not None:
+        found = stages.run(Roughness(claim, found, signs))
+    return stages.run(Valley(claim, stages.run(Plateau(claim, found))))

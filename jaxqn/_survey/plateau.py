@@ -43,19 +43,18 @@ class Search(NamedTuple):
 
 
 class Plateau(NamedTuple):
-    """A loop that runs if it is `wanted`."""
+    """A loop that runs if the `earlier` findings are clear."""
 
     claim: Claim
-    wanted: Array
-    nfev: Array
+    earlier: Findings
 
     def first(self) -> Search:
         claim, no = self.claim, jnp.bool_(False)
-        zero, zeros = jnp.zeros_like(claim.noise), filled_like(claim.site.x, 0)
-        return Search(jnp.int32(0), zeros, claim.flat & False, zeros, no, no, zero, zeros)
+        zeros, drop, move = filled_like(claim.site.x, 0), self.earlier.drop, self.earlier.move
+        return Search(jnp.int32(0), zeros, claim.flat & False, zeros, no, no, drop, move)
 
     def going(self, search: Search) -> Array:
-        return self._is_open(search) & self.claim.affords(self.nfev + search.probes)
+        return self._is_open(search) & self.claim.affords(self.earlier.nfev + search.probes)
 
     def ask(self, search: Search) -> Array:
         return self.claim.near(self._move(search))
@@ -86,13 +85,14 @@ class Plateau(NamedTuple):
         )
 
     def result(self, search: Search) -> Findings:
-        ended = self.wanted & ~self._is_open(search) & (search.drop == 0)
+        ended = self.earlier.clear & ~self._is_open(search) & (search.drop == 0)
         lost = ended & search.endless & search.noticed & ~self.claim.exact
-        return Findings(ended & ~lost, lost, search.drop, search.move, self.nfev + search.probes)
+        undetermined, nfev = self.earlier.undetermined | lost, self.earlier.nfev + search.probes
+        return Findings(ended & ~lost, undetermined, search.drop, search.move, nfev)
 
     def _is_open(self, search: Search) -> Array:
         more = jnp.any(self._moving(search)) & (search.probes < len(SIZES))
-        return self.wanted & more & (search.drop == 0)
+        return self.earlier.clear & more & (search.drop == 0)
 
     def _moving(self, search: Search) -> Array:
         return jnp.where(search.probes < ONWARDS, self.claim.flat, search.loose)

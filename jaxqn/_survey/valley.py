@@ -4,6 +4,9 @@ One entry that has grown is held at twice its value, and f is minimised over the
 removes the valley, so that is easy. If f has risen, x is a minimum. If not, the entry is held
 ever further inwards. If f rises there, the solve is on its way to infinity. If it never does, the
 entry is redundant, which does no harm.
+
+Such a valley often comes back from the other side of infinity, still falling. So last of all the
+entry is held at the opposite values, inwards for as long as f falls, and the solve goes on there.
 """
 
 from typing import Any, NamedTuple
@@ -16,7 +19,7 @@ from jaxqn._base.protocol import Point
 from jaxqn._models.base import Model, Secant
 from jaxqn._models.dense import Bfgs
 from jaxqn._models.limited import Lbfgs
-from jaxqn._survey.claim import Claim, Findings
+from jaxqn._survey.claim import CLEARLY, Claim, Findings
 
 # An entry is suspect once it has grown by this factor.
 GROWN = 8.0
@@ -35,8 +38,6 @@ PATIENCE, FAR = 4, 1e3
 EFFORT = 25
 # The loop gives up after so many times its patience without halving the rise, or so many in all.
 MAX_IDLE, MAX_PROBES = 3, 50
-# One amount is clearly above another by this factor.
-CLEARLY = 10
 # The solve goes on from a fall of this share of f. A smaller one only leads on along the valley.
 ELSEWHERE = 0.01
 
@@ -60,6 +61,8 @@ class Profile(NamedTuple):
     idle: Array  # probes since then
     noise: Array  # in f, which can be far greater along the valley than at x
     straight: Array  # the very first probe was level
+    best: Array  # the move to lower ground
+    drop: Array  # of f there
 
 
 class Valley(NamedTuple):
@@ -70,14 +73,14 @@ class Valley(NamedTuple):
 
     def first(self) -> Profile:
         x, none, one = self.claim.site.x, jnp.int32(0), jnp.ones_like(self.claim.noise)
-        wanted = self.earlier.clear & jnp.any(self._grown()) & ~self.claim.exact
+        wanted = self.earlier.clear & jnp.any(self.claim.grown(GROWN)) & ~self.claim.exact
         zeros, inf = filled_like(x, 0), one * jnp.inf
         return Profile(
             jnp.where(wanted, OPEN, jnp.int32(CLEAR)), probes=none, factor=2 * one, tangent=zeros,
-            move=jnp.where(wanted, 0, self.earlier.move), rise=inf, grad=zeros,
-            curvature=self._model().init(x, self.claim.inverse),
-            step=jnp.where(self._grown(), x, 0), alpha=one, milestone=inf, idle=none,
-            noise=self.claim.noise, straight=jnp.bool_(False),
+            move=zeros, rise=inf, grad=zeros,
+            curvature=self._model().init(x, jnp.where(self._held(), 1, self.claim.inverse)),
+            step=jnp.where(self.claim.grown(GROWN), x, 0), alpha=one, milestone=inf, idle=none,
+            noise=self.claim.noise, straight=jnp.bool_(False), best=self.earlier.move, drop=0 * one,
         )  # fmt: skip
 
     def going(self, at: Profile) -> Array:
@@ -89,36 +92,49 @@ class Valley(NamedTuple):
     def tell(self, before: Profile, point: Point) -> Profile:
         claim = self.claim
         at, promise = self._descended(before, point)
-        outwards, patience = at.factor > 1, jnp.maximum(PATIENCE, self.earlier.nfev // EFFORT)
-        level = at.rise <= jnp.where(outwards, 1, CLEARLY) * at.noise
+        outwards, beyond = at.factor > 1, at.factor < 0
+        patience = jnp.maximum(PATIENCE, self.earlier.nfev // EFFORT)
+        level = at.rise + at.drop <= jnp.where(outwards, 1, CLEARLY) * at.noise
         # Inwards, a rise withdraws a success, so the gradient itself must be small beside it.
-        promise = jnp.where(
-            outwards, promise, promise + CLEARLY * dot(at.grad, claim.inverse * at.grad)
-        )
+        doubt = jnp.where(outwards, 0, CLEARLY * dot(at.grad, claim.inverse * at.grad))
         least = jnp.maximum(at.rise / FAR, jnp.where(outwards, 0, at.noise))
-        risen = (at.idle >= patience) & (promise < least)
+        # Once the steps have shrunk to nothing, noise is in the way of the rest.
+        least = jnp.where(~outwards & (at.alpha < claim.site.eps**2), at.rise / 2, least)
+        risen = (at.idle >= patience) & (promise + doubt < least)
+        # A slight rise may be noise, which only steps that cost a good part of it can show.
+        noisy = risen & outwards & (at.rise < FAR * at.noise) & (at.idle < patience + PATIENCE)
+        alpha = jnp.sqrt(divide(at.rise, promise)) / (3 + at.idle - patience).astype(promise.dtype)
+        longer = at._replace(step=divide(alpha, at.alpha) * at.step, alpha=alpha)
         # If f was level outwards with no minimisation, it needs none inwards.
-        risen = (risen | at.straight) & ~level & (at.rise < jnp.inf)
+        risen = ((risen & ~noisy) | at.straight) & ~level & (at.rise < jnp.inf)
         spent = (at.idle >= MAX_IDLE * patience) | (at.probes >= MAX_PROBES * patience)
         growth = jnp.max(jnp.where(self._held(), claim.growth, 0))
-        home = at.factor <= jnp.maximum(INMOST, 1 / growth)
-        over = jnp.where(level, home, spent | (at.rise == jnp.inf))
-        lower = -at.rise > CLEARLY * claim.margin + ELSEWHERE * jnp.abs(claim.site.fun)
-        outcome = jnp.where(over | risen, CLEAR, jnp.int32(OPEN))
-        outcome = jnp.where(lower, LOWER, jnp.where(risen & ~outwards, UNDETERMINED, outcome))
-        at = at._replace(outcome=outcome)
-        return select(level & ~lower, self._inwards(at), at)
+        inmost = jnp.where(beyond, 1 / (GROWN * growth), jnp.maximum(INMOST, 1 / growth))
+        home = jnp.abs(at.factor) <= inmost
+        turns = risen & ~outwards & ~beyond
+        over = ~turns & (risen | jnp.where(level, home, spent | (at.rise == jnp.inf)))
+        worthwhile = CLEARLY * claim.margin + ELSEWHERE * jnp.abs(claim.site.fun)
+        lower = ~beyond & (-at.rise > worthwhile)
+        lowest = (beyond | lower) & (-at.rise > at.drop)
+        at = select(lowest, at._replace(best=at.move, drop=-at.rise), at)
+        lower |= over & (at.drop > worthwhile)
+        outcome = jnp.where(over, jnp.where(beyond, UNDETERMINED, CLEAR), jnp.int32(OPEN))
+        at = select(noisy, longer, at)._replace(outcome=jnp.where(lower, LOWER, outcome))
+        return select((level | turns) & ~lower, self._next_stage(at, turns), at)
 
-    def _inwards(self, at: Profile) -> Profile:
-        """The next stage, which starts on the line that the valley took outwards."""
-        doubled = at.factor == 2
+    def _next_stage(self, at: Profile, turns: Array) -> Profile:
+        """Further in or, if the search `turns`, on the other side of infinity."""
+        old, doubled = at.factor, at.factor == 2
         # Another basin can be as low as x by chance, so the way to it must be level too.
-        factor = jnp.where(doubled, 1.5, jnp.minimum(at.factor, 1) / 2)
+        factor = jnp.where(turns, -old, jnp.where(doubled, 1.5, jnp.minimum(old, 1) / 2))
         tangent, inf = jnp.where(doubled, at.move, at.tangent), at.rise + jnp.inf
+        # Each entry goes as a + b·factor + c/factor. The stages at 1, at 2 and here give b and c.
+        c = old * divide(2 * (at.move + (1 - old) * tangent), (1 - old) * (2 - old))
+        c = jnp.where(turns | (old < 0), c, 0)
         return at._replace(
             factor=factor,
             tangent=tangent,
-            step=(factor - at.factor) * tangent,
+            step=(factor - old) * (tangent + c / 2) + (1 / factor - 1 / old) * c,
             rise=inf,
             milestone=inf,
             straight=at.straight | (at.probes == 1),
@@ -129,8 +145,8 @@ class Valley(NamedTuple):
         return Findings(
             clear=earlier.clear & (at.outcome == CLEAR),
             undetermined=earlier.undetermined | (at.outcome == UNDETERMINED),
-            drop=jnp.where(lower, -at.rise, earlier.drop),
-            move=at.move,
+            drop=jnp.where(lower, at.drop, earlier.drop),
+            move=at.best,
             nfev=earlier.nfev + at.probes,
         )
 
@@ -162,8 +178,9 @@ class Valley(NamedTuple):
         natural = jnp.minimum(jnp.sqrt(claim.inverse * jnp.abs(rise)), claim.site.reach)
         room = LONGEST * jnp.maximum(jnp.abs(claim.site.x + move), natural)
         alpha = jnp.minimum(alpha, divide(1, largest(divide(d, room))))
-        halved = rise < at.milestone / 2
-        milestone, idle = jnp.where(halved, rise, at.milestone), jnp.where(halved, 0, at.idle + 1)
+        halved = rise + at.drop < at.milestone / 2
+        milestone = jnp.where(halved, rise + at.drop, at.milestone)
+        idle = jnp.where(halved, 0, at.idle + 1)
         at = at._replace(probes=at.probes + 1, move=move, rise=rise, grad=grad, curvature=curvature)
         at = at._replace(step=alpha * d, alpha=alpha, milestone=milestone, idle=idle)
         return at, -dot(grad, d) / 2
@@ -171,12 +188,8 @@ class Valley(NamedTuple):
     def _model(self) -> Model:
         return Bfgs() if self.claim.site.x.size <= DENSE else Lbfgs(memory=1)
 
-    def _grown(self) -> Array:
-        claim = self.claim
-        return claim.site.free & (claim.growth > GROWN) & claim.is_endless(claim.site.x)
-
     def _held(self) -> Array:
         # Two entries that tie must not both be held.
-        doubt = self.claim.doubt * (1 + uneven(self.claim.doubt) / 100)
-        doubt = jnp.where(self._grown(), doubt, -jnp.inf)
-        return self._grown() & (doubt >= jnp.max(doubt))
+        grown, doubt = self.claim.grown(GROWN), self.claim.doubt
+        doubt = jnp.where(grown, doubt * (1 + uneven(doubt) / 100), -jnp.inf)
+        return grown & (doubt >= jnp.max(doubt))

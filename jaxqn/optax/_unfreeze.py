@@ -16,7 +16,7 @@ Measured = tuple[Diagonal, Array]  # with the count of probes
 
 def measure(loss: Loss, here: Point, free: Array, reach: Array, eps: float, now: Array) -> Measured:
     """If `now`, measure the diagonal of the Hessian, as the solvers do at a stall."""
-    energy = CLEARANCE * resolvable(least_gain(here.fun))
+    energy = CLEARANCE * resolvable(least_gain(here.fun), here.fun)
     site = Site(here.x, here.fun, where(free, here.grad, 0), free, reach, energy, eps)
 
     def unfinished(measured: Measured) -> Array:

@@ -17,6 +17,7 @@ from jaxqn import Status
 COUNT = 12
 # A solve of these can take thousands of evaluations.
 LONG = ("saturating_lines", "powell", "beale", "rising_decays")
+KINKS = pytest.mark.xfail(strict=True, reason="A row of kinks can pass for noise in f.")
 
 
 @functools.cache
@@ -31,7 +32,8 @@ def is_long(name, dtype):
 def outcomes(name, solver, dtype):
     """Whether each solve succeeded, and whether it is right."""
     made = problems_of(name)
-    if solver == "least_squares" or name in ("chains", "half_precision") or is_long(name, dtype):
+    compiled = solver not in family.MINIMISERS or name in ("chains", "half_precision")
+    if compiled or is_long(name, dtype):
         return family.solve(made, solver, dtype)[:2]
     f, size = (lambda *point: made.f(*point)), (9, 4) if name == "equilibria" else (6, 8)
     solve = functools.partial(on_host, method=solver)
@@ -46,28 +48,16 @@ def outcomes(name, solver, dtype):
 
 
 def cases():
-    unmet = {
-        ("tiny_data", "sqp"): "sqp takes an f below 1e-32 for zero.",
-        ("falling_decays", "least_squares"): "A third of these fits take the valley.",
-    }
     for name in FAMILIES:
         made = problems_of(name)
         for solver in made.solvers:
             for dtype in made.dtypes:
+                quick = solver == made.solvers[0] and dtype == made.dtypes[-1] and name != "chains"
                 case = name, solver, dtype
-                if reason := unmet.get(case[:2]):
-                    yield pytest.param(
-                        *case,
-                        marks=[pytest.mark.slow, pytest.mark.xfail(strict=True, reason=reason)],
-                    )
-                elif (
-                    solver in ("bfgs", made.solvers[0])
-                    and dtype == made.dtypes[-1]
-                    and name != "chains"
-                ):
-                    yield case
+                if case[:2] == ("kinks", "lbfgs"):
+                    yield pytest.param(*case, marks=[pytest.mark.slow, KINKS])
                 else:
-                    yield slow(*case)
+                    yield case if quick else slow(*case)
 
 
 @pytest.mark.parametrize(("name", "solver", "dtype"), list(cases()))
@@ -106,12 +96,54 @@ def test_a_peak_that_never_found_its_data(dtype):
     assert found.status == Status.UNDETERMINED or (found.success and found.fun < 1e-6)
 
 
-def test_tiny_data_in_float64():
-    t = np.linspace(0, 4, 20)
-    y = 3e-17 * np.exp(-0.7 * t)
-    found = on_host(lambda p: jnp.sum((p[0] * jnp.exp(-p[1] * t) - y) ** 2), np.ones(2))
-    assert found.success
-    assert_allclose(found.x, [3e-17, 0.7], rtol=1e-6)
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_tiny_data(dtype):
+    t = np.linspace(0, 4, 20, dtype=dtype)
+
+    def f(p, size):
+        return jnp.sum((p[0] * jnp.exp(-p[1] * t) - size * jnp.exp(-0.7 * t)) ** 2)
+
+    for method in "bfgs", "lbfgs":
+        found = on_host(f, np.ones(2, dtype), (3e-17,), method)
+        assert found.success
+        # In float32, f itself underflows within 1% of the answer.
+        assert_allclose(found.x, [3e-17, 0.7], rtol=1e-6 if dtype == "float64" else 1e-2)
+    assert on_host(f, np.ones(2, dtype), (5e-19,)).success == (dtype == "float64")
+    found = sqp_on_host(f, np.ones(2, dtype), (3e-13,))
+    assert found.success and found.x[1] == pytest.approx(0.7, 1e-3)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_valley_is_followed_through_infinity_to_the_minimum(dtype):
+    t = np.linspace(0, 5, 30, dtype=dtype)
+
+    def residual(p):
+        return p[0] * jnp.exp(-p[1] * t) + p[2] - (15 - 10 * np.exp(-0.6 * t))
+
+    # On this side, the model curves the wrong way, and does best as a line.
+    x0 = np.array([1, -0.1, 10], dtype)
+    for found in (
+        on_host(lambda p: jnp.sum(residual(p) ** 2), x0),
+        jaxqn.least_squares(residual, x0),
+    ):
+        assert found.success
+        assert_allclose(found.x, [-10, 0.6, 15], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_fit_of_ten_million_rows_in_float32():
+    rng = np.random.default_rng(0)
+    t = rng.uniform(0, 4, 10**7).astype("float32")
+    y = (1 + 2 * t + rng.normal(size=t.size)).astype("float32")
+    best, covariance = np.polyfit(t.astype(float), y.astype(float), 1, cov=True)
+
+    def residual(p, t, y):
+        return p[0] * t + p[1] - y
+
+    x0 = np.ones(2, "float32")
+    minimised = on_host(lambda *point: jnp.sum(residual(*point) ** 2), x0, (t, y), "lbfgs")
+    for found in minimised, jaxqn.least_squares(residual, x0, (t, y)):
+        assert found.success and np.all(np.abs(found.x - best) < 0.1 * np.diag(covariance) ** 0.5)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
