@@ -24,7 +24,7 @@ def _batch(name, f, start, *args):
 
 
 def decay(count):
-    t = np.linspace(0, 5, 50)
+    t = jnp.linspace(0, 5, 50)
 
     def model(p):
         return p[0] * jnp.exp(-p[1] * t) + p[2]
@@ -33,7 +33,7 @@ def decay(count):
 
 
 def dose_response(count):
-    log_dose = np.repeat(np.linspace(-3, 3, 20), 3)
+    log_dose = jnp.repeat(jnp.linspace(-3, 3, 20), 3)
 
     def model(p):
         bottom, top, middle, slope = p
@@ -44,7 +44,7 @@ def dose_response(count):
 
 
 def line_on_a_slope(count):
-    x = np.linspace(-4, 4, 80)
+    x = jnp.linspace(-4, 4, 80)
 
     def model(p):
         height, centre, width, level, slope = p
@@ -59,7 +59,7 @@ def _gaussian(x, height, centre, width):
 
 
 def two_peaks(count):
-    x = np.linspace(0, 10, 150)
+    x = jnp.linspace(0, 10, 150)
 
     def model(p):
         return _gaussian(x, *p[:3]) + _gaussian(x, *p[3:6]) + p[6]
@@ -69,7 +69,7 @@ def two_peaks(count):
 
 
 def three_peaks(count):
-    x = np.linspace(0, 15, 600)
+    x = jnp.linspace(0, 15, 600)
 
     def model(p):
         return sum(_gaussian(x, *peak) for peak in p[:9].reshape(3, 3)) + p[9]
