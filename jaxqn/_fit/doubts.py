@@ -14,12 +14,12 @@ HEAVY = 1e-3
 
 
 def is_swamped(it: FitIterate, eps: float) -> Array:
-    """Whether the rounding of a huge x is large beside the model itself, and makes the residual."""
+    """Whether the rounding of a huge x is large beside the model, and costs more than a row."""
     real = it.here.size > ROUGHEST**0.5 * jnp.minimum(it.first, 1)
     real |= it.here.cost > it.rounding(eps)
     terms, model = it.model_terms()
     cancels = model < DWARFS * eps * largest(terms)
-    return real & (DWARFS * it.rounding(eps) > it.here.bulk) & cancels
+    return real & (it.rounding(eps) > it.here.bulk / it.terms.rows(it.here.residual)) & cancels
 
 
 def is_lopsided(it: FitIterate, eps: float) -> Array:
@@ -28,7 +28,7 @@ def is_lopsided(it: FitIterate, eps: float) -> Array:
     if here.residual.size > len(it.free):  # data, whose residual no step removes
         return jnp.bool_(False)
     unsolved = jnp.any(jnp.abs(here.residual) > eps**0.5 * _terms(it))
-    return unsolved & (it.rounding(eps) > 10 * eps * here.cost)
+    return unsolved & (it.rounding(eps) > (eps / ROUGHEST) ** 2 * here.cost)
 
 
 def is_pinned(it: FitIterate, eps: float) -> Array:
