@@ -3,7 +3,7 @@
 A cancellation, a factorisation or an ODE solver makes far more noise than one rounding of f, even
 more than f itself. So go along the step, ten times as far each time, and see what the trapezoid
 rule misses. For a wrong gradient that grows with the distance. For noise it levels off, and the
-values then confirm the slopes.
+values then confirm the slopes. Kinks can do that too, but they leave f convex, and noise does not.
 """
 
 from typing import NamedTuple
@@ -26,11 +26,12 @@ class Noise(NamedTuple):
     rise: Array  # of the slope along the step, from x
     miss: Array  # between that probe and the one before
     cubic: Array  # how often in a row that has grown as the cube of the distance
+    rough: Array  # some miss has been too large for any convex f
 
     @staticmethod
     def begin(stall: Stall) -> "Noise":
         zero = jnp.zeros_like(stall.it.noise)
-        return Noise(stall.it.noise, zero, zero, zero, zero, jnp.int32(0))
+        return Noise(stall.it.noise, zero, zero, zero, zero, jnp.int32(0), jnp.bool_(False))
 
     @staticmethod
     def most_probes(stall: Stall) -> int:
@@ -52,7 +53,8 @@ class Noise(NamedTuple):
         energy = width * (rise - self.rise)
         predicted = width * (stall.line.slope + (rise + self.rise) / 2)
         miss = jnp.abs(self.drop - probe.drop - predicted)
-        levelled = (miss <= 3 * self.miss) & (ALIKE * miss <= energy)
+        rough = self.rough | (2 * miss > energy + ALIKE * site.eps * jnp.abs(site.fun - probe.drop))
+        levelled = rough & (miss <= 3 * self.miss) & (ALIKE * miss <= energy)
         levelled &= miss > ALIKE * site.eps * jnp.abs(site.fun - probe.drop)
         # Far out, a bounded term of f levels off too, so a large miss does not count.
         size = jnp.maximum(jnp.maximum(jnp.abs(site.fun), stall.it.first_value - site.fun), 1)
@@ -60,7 +62,7 @@ class Noise(NamedTuple):
         # A wall or a kink is crossed only once, so the smaller of two misses counts.
         level = jnp.maximum(self.level, jnp.where(levelled, 10 * jnp.minimum(miss, self.miss), 0))
         cubic = jnp.where((self.miss > 0) & (miss > 3 * ALIKE * self.miss), self.cubic + 1, 0)
-        return Noise(level, self._farther(stall), probe.drop, rise, miss, cubic)
+        return Noise(level, self._farther(stall), probe.drop, rise, miss, cubic, rough)
 
     def _farther(self, stall: Stall) -> Array:
         """The direction may be far too long, so the first probe keeps near the last trial."""
