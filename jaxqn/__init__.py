@@ -19,7 +19,7 @@ from jaxqn._api.methods import (
 from jaxqn._api.minimize import Solver, minimize, solver
 from jaxqn._api.profile import Profile, profile
 from jaxqn._api.result import History, Result
-from jaxqn._api.root import root
+from jaxqn._api.root import fixed_point, root
 from jaxqn._api.state import QNState
 from jaxqn._base.status import Status
 
@@ -40,6 +40,7 @@ __all__ = [
     "covariance",
     "dfp",
     "diagnostics",
+    "fixed_point",
     "labels",
     "lbfgs",
     "least_squares",

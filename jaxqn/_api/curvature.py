@@ -11,11 +11,13 @@ from jaxqn._base.protocol import Curvature
 from jaxqn._constrained.iterate import Lagrangian
 from jaxqn._fit.normal import Normal
 from jaxqn._models import CURVATURES
+from jaxqn._roots.anderson import Mixing
+from jaxqn._roots.krylov import Inexact
 from jaxqn._roots.linear import Linear
 
 _KINDS = {
     frozenset(inspect.get_annotations(kind)): kind
-    for kind in (*CURVATURES, Linear, Normal, Lagrangian)
+    for kind in (*CURVATURES, Linear, Inexact, Mixing, Normal, Lagrangian)
 }
 
 

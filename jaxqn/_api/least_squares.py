@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqn._api import memory
+from jaxqn._api import krylov_fit, memory
 from jaxqn._api import options as _options
+from jaxqn._api.curvature import typed
 from jaxqn._api.options import DEFAULTS, Options, lists_options
 from jaxqn._api.report import Table, is_single, report
 from jaxqn._api.result import Result
@@ -20,7 +21,7 @@ from jaxqn._base.pytree import pytree
 from jaxqn._boundary.bounds import as_region
 from jaxqn._boundary.layout import Layout, Split
 from jaxqn._boundary.names import printable
-from jaxqn._boundary.residual import capture_fit, flat_mask
+from jaxqn._boundary.residual import capture_fit, capture_residual, flat_mask
 from jaxqn._boundary.shards import own_start
 from jaxqn._boundary.start import as_start
 from jaxqn._fit.driver import Fitter
@@ -31,6 +32,7 @@ from jaxqn._fit.sample import Terms
 from jaxqn._problem.problem import Problem
 from jaxqn._problem.region import Box
 
+METHODS = ("dense", "krylov")
 _REFUSED = ("value_and_grad", "hess_inv0", "line_search")
 
 
@@ -39,7 +41,8 @@ _REFUSED = ("value_and_grad", "hess_inv0", "line_search")
 class Fit(Result):
     """The `Result` of `least_squares`. Its `fun` is the cost, and its `hess_inv` is (JᵀJ)⁻¹.
 
-    It prints as a table of the parameters and their errors.
+    It prints as a table of the parameters and their errors. A fit by `method="krylov"` has neither
+    errors nor `hess_inv`: `standard_errors` gives those of the entries that you name.
 
     ```python
     import jax.numpy as jnp
@@ -56,12 +59,12 @@ class Fit(Result):
     @property
     def covariance(self) -> Array:
         """s²(JᵀJ)⁻¹ over the flattened `x`, with s² = Σr²/(m - n)."""
-        return Normal(**self.state._curvature).covariance()
+        return self._normal().covariance()
 
     @property
     def stderr(self) -> Any:
         """The standard errors, shaped like `x0`. Those that the data leave open are infinite."""
-        errors, x = Normal(**self.state._curvature).stderr(), self.state._x
+        errors, x = self._normal().stderr(), self.state._x
         layout = Layout.of(x).less_axes(errors.ndim - 1)
         return layout.only(x, layout.unflatten(errors)).tree
 
@@ -73,13 +76,25 @@ class Fit(Result):
         return rows - memory.notes(self.state._memory).masked - unknowns
 
     def __repr__(self) -> str:
-        return self._table().text() if is_single(self.state) else report("Fit", self.state)
+        return self._table().text() if self._has_table() else report("Fit", self.state)
 
     def _repr_html_(self) -> str | None:
-        return self._table().html() if is_single(self.state) else None
+        return self._table().html() if self._has_table() else None
+
+    def _has_table(self) -> bool:
+        return is_single(self.state) and isinstance(typed(self.state._curvature), Normal)
+
+    def _normal(self) -> Normal:
+        if isinstance(normal := typed(self.state._curvature), Normal):
+            return normal
+        raise ValueError(
+            'A fit by method="krylov" forms no matrix, and so has no covariance or stderr. Name '
+            "the entries that you want: jaxqn.standard_errors(residual, fit.x, args, "
+            'kind="residual", of=["key"]), with any mask, loss and fixed of the fit.'
+        )
 
     def _table(self) -> Table:
-        state, normal = self.state, Normal(**self.state._curvature)
+        state, normal = self.state, self._normal()
         layout, rows = Layout.of(state._x), jax.tree.leaves(self.residual)
         values = layout.flatten(layout.unknowns(state._x))
         resting = memory.notes(state._memory).resting
@@ -102,6 +117,8 @@ def least_squares(
     loss: str = "linear",
     f_scale: ArrayLike = 1.0,
     mask: Any = None,
+    method: str | None = None,
+    preconditioner: Callable[[Any], Any] | None = None,
     **options: Unpack[Options],
 ) -> Fit:
     """Minimise ½Σr², for r = `residual(x, *args)`, from `x0`, and give the standard errors.
@@ -133,6 +150,11 @@ def least_squares(
         f_scale: The size of residual at which a robust loss starts to count it less.
         mask: Booleans shaped like the residual, or a prefix of it, and traced. Rows that are false
             count nowhere, not in m - n either. They may be NaN, and are 0 in `fit.residual`.
+        method: `"dense"`, as above, or `"krylov"`: Gauss–Newton on products with J and Jᵀ, in
+            O(m + n) memory. Its `nfev` leaves those products out. Left out, it is `"krylov"`
+            beyond `dense_limit`, or with a `preconditioner`.
+        preconditioner: For `"krylov"`: a function from a pytree like `x0` to another, which roughly
+            applies (JᵀJ)⁻¹, or any positive multiple of it.
         **options: Those below.
 
     Keyword Args:
@@ -156,8 +178,9 @@ def least_squares(
         max_step (float): The most that any trial may move an entry of x. Off unless given.
     """
     known = [name for name in DEFAULTS if name not in _REFUSED]
-    _options.check_names(options, ["loss", "f_scale", "mask", *known], "least_squares")
-    return fit(residual, x0, args, mask, {"loss": loss, "f_scale": f_scale, **options})
+    own = {"loss": loss, "f_scale": f_scale, "method": method, "preconditioner": preconditioner}
+    _options.check_names(options, [*own, "mask", *known], "least_squares")
+    return fit(residual, x0, args, mask, {**own, **options})
 
 
 def fit(
@@ -167,15 +190,35 @@ def fit(
     chosen, args = DEFAULTS | dict(options), _options.as_args(args)
     x = as_start(x0, chosen["fixed"])
     x = own_start(x, residual, args, (chosen, mask), chosen["has_aux"])
-    layout = Layout.of(x)
-    _options.check_dense_size(layout, chosen["dense_limit"])
-    linearise, blank, eps = capture_fit(residual, x, args, chosen["has_aux"], mask)
+    layout, limit, method = Layout.of(x), chosen["dense_limit"], _checked_method(chosen)
+    function: Any
+    if dense := method != "krylov" and not _options.is_too_large(0, layout, limit):
+        function, blank, eps = capture_fit(residual, x, args, chosen["has_aux"], mask)
+        dense = not _options.is_too_large(Layout.of(blank).size, layout, limit)
+    if not dense:
+        function, blank, eps = capture_residual(residual, x, args, chosen["has_aux"], mask)
     rows = Layout.of(blank)
-    _options.check_jacobian_size(rows.size, layout, chosen["dense_limit"])
+    if method == "dense":
+        _options.check_jacobian_size(rows.size, layout, limit)
     setup = as_setup(x, None if mask is None else flat_mask(mask, blank), eps, chosen)
-    task = Task(Fitter(linearise, setup), x, chosen, setup.problem.limits.maxiter)
-    result, flat = task.solve_with_residual()
+    if dense:
+        task = Task(Fitter(function, setup), x, chosen, setup.problem.limits.maxiter)
+        result, flat = task.solve_with_residual()
+    else:
+        result, flat = krylov_fit.solve(function, x, setup, chosen)
     return Fit(result.state, result.history, rows.fill(blank, rows.unflatten(flat)).tree)
+
+
+def _checked_method(options: Mapping[str, Any]) -> str | None:
+    """None leaves it to the size of the problem."""
+    method, preconditioned = options["method"], options.get("preconditioner") is not None
+    if method is None:
+        return "krylov" if preconditioned else None
+    if not isinstance(method, str) or method.lower() not in METHODS:
+        raise ValueError(f"Unknown method {method!r}. Choose from {', '.join(METHODS)}.")
+    if preconditioned and method.lower() != "krylov":
+        raise ValueError(f'{method} cannot honour preconditioner. Use method="krylov".')
+    return method.lower()
 
 
 def as_setup(x: Split, mask: Any, eps: float, options: Mapping[str, Any]) -> Setup:

@@ -40,6 +40,7 @@ def lbfgs(
     args: Any = (),
     *,
     memory: int = 10,
+    preconditioner: Callable[[Any], Any] | None = None,
     l1: Any = None,
     **options: Unpack[Options],
 ) -> Result:
@@ -49,6 +50,9 @@ def lbfgs(
     O(memory·n) time and space. The diagonal learns the units of x, unless `hess_inv0` gives it.
     `l1` is as for `bfgs`.
 
+    A `preconditioner` takes the place of that diagonal. It maps a pytree like `x0` to another, and
+    roughly applies the inverse Hessian, or any positive multiple of it. `hess_inv` leaves it out.
+
     ```python
     import jax.numpy as jnp
     import jaxqn
@@ -57,7 +61,8 @@ def lbfgs(
     assert abs(result.x + 0.35173) < 1e-3
     ```
     """
-    return minimize(f, x0, args, method="lbfgs", memory=memory, l1=l1, **options)
+    own: dict[str, Any] = {"memory": memory, "preconditioner": preconditioner, "l1": l1}
+    return minimize(f, x0, args, method="lbfgs", **own, **options)
 
 
 @lists_options()

@@ -27,6 +27,7 @@ from jaxqn._boundary.objective import (
     explaining_tracers,
     flat_like,
 )
+from jaxqn._boundary.products import as_preconditioner
 from jaxqn._boundary.shards import own_start
 from jaxqn._boundary.start import as_start
 from jaxqn._minimise.driver import Minimiser
@@ -252,6 +253,10 @@ def _task(
         offered["rule"] = _capture_update(method, x)
     if factory is Newton:
         offered["hessian"] = capture_hessian(evaluate, x)
+    if options.get("preconditioner") is not None:
+        if options["hess_inv0"] is not None:
+            raise ValueError("preconditioner and hess_inv0 both give the first H. Pass only one.")
+        offered["preconditioner"] = as_preconditioner(options["preconditioner"], x)
     model = factory(**{name: offered[name] for name in inspect.signature(factory).parameters})
 
     for name in (*model.refuses, *(["fixed"] if "bounds" in model.refuses else [])):

@@ -198,6 +198,12 @@ def _equilibrated(H: Any, xp: Any) -> Any:
     return (scaled + scaled.T) / 2 + 4 * n * xp.finfo(H.dtype).eps * xp.eye(n, dtype=H.dtype)
 
 
+def is_too_large(rows: int, layout: Layout, limit: int | None) -> bool:
+    """Whether a Jacobian, or its square factor, has more entries than `dense_limit` allows."""
+    limit = DEFAULT_DENSE_LIMIT if limit is None else limit
+    return max(rows, layout.size) * layout.size > limit**2
+
+
 def check_dense_size(layout: Layout, limit: int | None, remedy: str = "jaxqn.lbfgs") -> None:
     """Refuse, before allocating it, a matrix that is probably a mistake."""
     limit = DEFAULT_DENSE_LIMIT if limit is None else limit
@@ -212,10 +218,11 @@ def check_dense_size(layout: Layout, limit: int | None, remedy: str = "jaxqn.lbf
 def check_jacobian_size(rows: int, layout: Layout, limit: int | None) -> None:
     """Refuse a Jacobian with more entries than the largest square matrix that is allowed."""
     limit = DEFAULT_DENSE_LIMIT if limit is None else limit
-    if rows * layout.size > limit**2:
+    check_dense_size(layout, limit, 'method="krylov"')
+    if is_too_large(rows, layout, limit):
         gigabytes = rows * layout.size * layout.dtype.itemsize / 1e9
         raise ValueError(
             f"The Jacobian of {rows:,} residuals in {layout.size:,} unknowns takes "
-            f"{gigabytes:,.1f} GB, and a fit holds several. Use jaxqn.lbfgs on the sum of squares, "
-            f"or raise dense_limit, which is {limit:,}."
+            f'{gigabytes:,.1f} GB, and a fit holds several. Use method="krylov", or raise '
+            f"dense_limit, which is {limit:,}."
         )

@@ -1,8 +1,10 @@
-"""`root`: from the user's arguments to a `Task`."""
+"""`root` and `fixed_point`: from the user's arguments to a `Task`."""
 
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any, Unpack
 
+import jax
 from jax.typing import ArrayLike
 
 from jaxqn._api import options as _options
@@ -11,18 +13,23 @@ from jaxqn._api.result import Result
 from jaxqn._api.solve import Task
 from jaxqn._boundary.bounds import as_region
 from jaxqn._boundary.jaxpr.sharing import Shared
-from jaxqn._boundary.layout import Layout
-from jaxqn._boundary.residual import capture_equations
+from jaxqn._boundary.layout import Layout, Split
+from jaxqn._boundary.objective import leaves_like, split_aux
+from jaxqn._boundary.products import as_preconditioner, capture_products
+from jaxqn._boundary.residual import Equations, capture_equations
 from jaxqn._boundary.shards import own_start
 from jaxqn._boundary.start import as_start
 from jaxqn._problem.problem import Problem
-from jaxqn._roots.descent import FEW
+from jaxqn._roots.anderson import Anderson
 from jaxqn._roots.driver import RootFinder
 from jaxqn._roots.iterate import Setup
-from jaxqn._roots.rules import Damped, TrustRegion
+from jaxqn._roots.krylov import NewtonKrylov
+from jaxqn._roots.linear import FEW, Dense
+from jaxqn._roots.methods import Method
+from jaxqn._roots.rules import Damped, FullSteps, Rule, TrustRegion
 from jaxqn._search.backtracking import Backtracking, Fixed
 
-METHODS = ("broyden", "newton", "secant")
+METHODS = ("broyden", "newton", "secant", "krylov")
 _FOR_MINIMISERS = ("gtol", "ftol", "xtol", "value_and_grad", "max_step")
 
 
@@ -34,6 +41,7 @@ def root(
     *,
     method: str | None = None,
     tol: ArrayLike | None = None,
+    preconditioner: Callable[[Any], Any] | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Solve the square system `g(x, *args) = 0` from `x0`.
@@ -64,12 +72,16 @@ def root(
             differentiate it, and it may close over traced values.
         x0: Any pytree, as for `minimize`.
         args: Extra arguments, as for `minimize`.
-        method: `"broyden"`, at O(n²) a step; `"newton"`, with a Jacobian and O(n³) a step; or
-            `"secant"`, which is Broyden's method in one unknown. Any letter case. Left out, it is
-            Newton's for up to 10 unknowns, and Broyden's for more, or with `hess_inv0` or `state`.
+        method: `"broyden"`, at O(n²) a step; `"newton"`, with a Jacobian and O(n³) a step;
+            `"secant"`, which is Broyden's method in one unknown; or `"krylov"`, which is Newton's
+            on products with the Jacobian, in O(n) memory and with no `hess_inv`. Any letter case.
+            Left out, it is Newton's for up to 10 unknowns; Broyden's for more, or with `hess_inv0`
+            or `state`; and `"krylov"` beyond `dense_limit`, or with a `preconditioner`.
         tol: Stop when the residual's largest entry is at most this. Left out, stop when every
             equation is small beside what the last digits of x do to it, which does not depend on
-            the units of g or x, and takes four evaluations to confirm.
+            the units of g or x, and takes a few evaluations to confirm.
+        preconditioner: For `"krylov"`: a linear function from a pytree like `x0` to another, which
+            roughly applies the inverse Jacobian, or any multiple of it.
         **options: Those below.
 
     Keyword Args:
@@ -81,7 +93,7 @@ def root(
         maxfev (int): The most evaluations, the start's included.
         has_aux (bool): g returns `(residual, aux)`, and `result.aux` belongs to `result.x`.
         hess_inv0 (Array): The first inverse Jacobian: a scalar, a diagonal or a matrix. Not for
-            Newton.
+            `"newton"` or `"krylov"`.
         state (QNState): An earlier `result.state`, whose inverse Jacobian Broyden starts from.
         line_search (LineSearch): `backtracking()` on ‖g‖ in place of the trust region, or
             `fixed()` for the textbook iteration, which only backs away from NaN, inf and rounding.
@@ -90,34 +102,107 @@ def root(
         callback (Callable): `callback(state)` is traced, and runs after each accepted step. A true
             return value stops the solve.
         progress (bool): Draw a progress bar on standard error, under `jit` too.
-        dense_limit (int): The most unknowns for which the solve runs; 20,000 by default.
+        dense_limit (int): The most unknowns for which a matrix is formed; 20,000 by default.
     """
     known = [name for name in DEFAULTS if name not in _FOR_MINIMISERS]
-    _options.check_names(options, ["method", "tol", *known], "root")
-    chosen: dict[str, Any] = DEFAULTS | dict(options)
-    args = _options.as_args(args)
-    x = own_start(as_start(x0, chosen["fixed"]), g, args, (chosen, tol), chosen["has_aux"])
+    _options.check_names(options, ["method", "tol", "preconditioner", *known], "root")
+    chosen: dict[str, Any] = DEFAULTS | dict(options) | {"tol": tol}
+    x, args = _start(g, x0, args, chosen)
     layout = Layout.of(x)
-    newton = _checked_method(method, layout, chosen) == "newton"
-    _options.check_dense_size(layout, chosen["dense_limit"], "a matrix-free solver")
-    limits = _options.as_limits(chosen, layout.dtype)
-    limits = limits._replace(gtol=_options.as_scalar("tol", tol, layout.dtype))
+    name = _checked_method(method, layout, chosen, preconditioner)
     equations = capture_equations(g, x, args, chosen["has_aux"])
-    setup = Setup(
-        linearise=equations.linearise,
-        problem=Problem(as_region(chosen["bounds"], x, chosen["fixed"]), limits, equations.eps),
-        rule=_rule(chosen["line_search"], layout),
-        hess_inv0=_options.as_first_inverse(chosen["hess_inv0"], layout, positive=False),
-        newton=newton,
-    )
-    algorithm = RootFinder(Shared(equations.evaluate), setup)
-    return Task(algorithm, x, chosen, limits.maxiter, equations.residual).solve()
+    if name == "krylov":
+        linearise = capture_products(lambda g, x: g(x).fun, equations.evaluate, x)
+        found: Method = NewtonKrylov(linearise, as_preconditioner(preconditioner, x))
+    else:
+        hess_inv0 = _options.as_first_inverse(chosen["hess_inv0"], layout, positive=False)
+        found = Dense(equations.linearise(), hess_inv0, newton=name == "newton")
+    return _solve(equations, x, found, TrustRegion(), chosen)
 
 
-def _checked_method(method: Any, layout: Layout, options: Mapping[str, Any]) -> str:
+@lists_options(without=(*_FOR_MINIMISERS, "dense_limit"))
+def fixed_point(
+    F: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    memory: int = 5,
+    tol: ArrayLike | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """Solve `x = F(x, *args)` from `x0`, by Anderson's method.
+
+    x₊ = Σwᵢ F(xᵢ),  for the weights, of sum 1, that minimise ‖Σwᵢ (F(xᵢ) - xᵢ)‖
+
+    If those steps keep failing, it goes back to the plain iteration x₊ = F(x). It takes
+    O(memory·n) time and space a step, and no derivative of F. Where there are several fixed points,
+    it may find one that the plain iteration would leave.
+
+    The result is as for `root`, with F(x) - x in `fun` and None in `hess_inv`. Derivatives of `x`
+    follow the implicit function theorem, and form no matrix.
+
+    ```python
+    import jax.numpy as jnp
+    import jaxqn
+
+    result = jaxqn.fixed_point(jnp.cos, 1.0)
+    assert result.success and abs(result.x - 0.739085) < 1e-6
+    ```
+
+    Args:
+        F: Returns a pytree like `x0`. It may close over traced values.
+        x0: Any pytree, as for `minimize`.
+        args: Extra arguments, as for `minimize`.
+        memory: The number of earlier steps that the next one draws on.
+        tol: Stop when no entry of F(x) - x is above this. Left out, stop at the last digits of x.
+        **options: Those of `root`, but for `dense_limit`. The plain step is -`hess_inv0`·(F(x) -
+            x), so `hess_inv0=-0.5` takes half of it. A `state` hands on its earlier steps.
+    """
+    known = [name for name in DEFAULTS if name not in (*_FOR_MINIMISERS, "dense_limit")]
+    _options.check_names({**options, "memory": memory}, ["memory", "tol", *known], "fixed_point")
+    if not callable(F):
+        raise TypeError(f"F must be a function, but got {F!r:.80}. The order is (F, x0, args).")
+    chosen: dict[str, Any] = DEFAULTS | dict(options) | {"tol": tol}
+    x, args = _start(F, x0, args, chosen)
+    layout = Layout.of(x)
+
+    def g(tree: Any, *args: Any) -> Any:
+        image, aux = split_aux(F(tree, *args), chosen["has_aux"])
+        leaves = leaves_like(image, x, "What F returns"), layout.unknowns(Split.of(tree))
+        return layout.only(x, jax.tree.map(operator.sub, *leaves)).tree, aux.tree
+
+    hess_inv0 = _options.as_first_inverse(chosen["hess_inv0"], layout, positive=False)
+    equations = capture_equations(g, x, args, has_aux=True, name="F")
+    return _solve(equations, x, Anderson(hess_inv0, int(memory)), FullSteps(), chosen)
+
+
+def _start(
+    g: Callable[..., Any], x0: Any, args: Any, options: Mapping[str, Any]
+) -> tuple[Split, tuple[Any, ...]]:
+    args = _options.as_args(args)
+    return own_start(as_start(x0, options["fixed"]), g, args, options, options["has_aux"]), args
+
+
+def _solve(
+    equations: Equations, x: Split, method: Method, default: Rule, options: Mapping[str, Any]
+) -> Result:
+    layout = Layout.of(x)
+    limits = _options.as_limits(options, layout.dtype)
+    limits = limits._replace(gtol=_options.as_scalar("tol", options["tol"], layout.dtype))
+    problem = Problem(as_region(options["bounds"], x, options["fixed"]), limits, equations.eps)
+    rule = default if options["line_search"] is None else _damped(options["line_search"], layout)
+    algorithm = RootFinder(Shared(equations.evaluate), Setup(method, problem, rule))
+    return Task(algorithm, x, options, limits.maxiter, equations.residual).solve()
+
+
+def _checked_method(
+    method: Any, layout: Layout, options: Mapping[str, Any], preconditioner: Any
+) -> str:
     if method is None:
+        large = _options.is_too_large(layout.size, layout, options["dense_limit"])
         informed = options["hess_inv0"] is not None or options["state"] is not None
-        return "newton" if layout.size <= FEW and not informed else "broyden"
+        dense = "newton" if layout.size <= FEW and not informed else "broyden"
+        method = "krylov" if large or preconditioner is not None else dense
     if not isinstance(method, str) or method.lower() not in METHODS:
         raise ValueError(f"Unknown method {method!r}. Choose from {', '.join(METHODS)}.")
     method = method.lower()
@@ -126,14 +211,16 @@ def _checked_method(method: Any, layout: Layout, options: Mapping[str, Any]) -> 
             f'secant solves for one real unknown, but x0 has {layout.size}. Use method="broyden", '
             "or jax.vmap for separate equations."
         )
-    if method == "newton" and options["hess_inv0"] is not None:
-        raise ValueError("newton cannot honour hess_inv0. Leave it out, or use broyden.")
+    if method in ("newton", "krylov") and options["hess_inv0"] is not None:
+        raise ValueError(f"{method} cannot honour hess_inv0. Leave it out, or use broyden.")
+    if method != "krylov":
+        _options.check_dense_size(layout, options["dense_limit"], 'method="krylov"')
+        if preconditioner is not None:
+            raise ValueError(f'{method} cannot honour preconditioner. Use method="krylov".')
     return method
 
 
-def _rule(line_search: Any, layout: Layout) -> TrustRegion | Damped:
-    if line_search is None:
-        return TrustRegion()
+def _damped(line_search: Any, layout: Layout) -> Damped:
     search = _options.as_search(line_search, layout.dtype)
     if not isinstance(search, Backtracking | Fixed):
         raise ValueError(

@@ -93,6 +93,17 @@ def uneven(like: Array) -> Array:
     return filled_like(like, turns.astype(like.dtype) * 2.0**-31 - 1)
 
 
+def scattered(like: Array, seed: Array | int) -> Array:
+    """A fixed vector for each seed, whose entries seem random: of either sign, and from ½ to 1."""
+    bits = jnp.arange(1, like.size + 1, dtype=jnp.uint32) + jnp.uint32(seed) * jnp.uint32(
+        0x632BE5AB
+    )
+    for odd in (0x9E3779B9, 0x85EBCA6B, 0xC2B2AE35):
+        bits = (bits ^ lax.div(bits, jnp.uint32(2**15))) * jnp.uint32(odd)
+    centred = bits.astype(like.dtype) * 2.0**-32 - 0.5
+    return filled_like(like, jnp.where(centred < 0, centred - 0.5, centred + 0.5))
+
+
 def filled_like(v: Array, value: Array | float) -> Array:
     """Like `jnp.full_like`, which outside a mesh context forgets how v is sharded."""
     return where(False, v, value)

@@ -76,6 +76,10 @@ class Algorithm(Protocol[It]):
     def evaluate(self) -> Callable[[Array], Point]:
         """The user's function."""
 
+    @property
+    def preconditioner(self) -> Callable[[Array], Array] | None:
+        """The user's rough inverse of the Hessian or, for equations, of the Jacobian."""
+
     def differentiable(self, x: Array) -> Point:
         """All that is reported of a solution at x, for its derivative."""
 

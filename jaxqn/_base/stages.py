@@ -26,6 +26,10 @@ class Stages:
 
     evaluate: Callable[[Array], Point]
 
+    @property
+    def preconditioner(self) -> Callable[[Array], Array] | None:
+        return None
+
     def point(self, x: Array) -> Point:
         """What a loop is told of the x that it asked for."""
         return self.evaluate(x)

@@ -76,6 +76,16 @@ def eliminate(A: Array, finish: Callable[[Array, Array], Array]) -> Array:
     return lax.fori_loop(np.int32(0), np.int32(-(-n // PANEL)), next_panel, first)
 
 
+def cholesky(A: Array, floors: Array) -> Array:
+    """`eliminate` for Cholesky's factor, which drops each pivot that is not above its floor."""
+
+    def finish(j: Array, rest: Array) -> Array:
+        kept = entry(rest, j) > entry(floors, j)
+        return rest * jnp.where(kept, lax.rsqrt(jnp.where(kept, entry(rest, j), 1)), 0)
+
+    return eliminate(A, finish)
+
+
 def substitute(A: Array, factors: Array, B: Array, lower: bool, loop: bool = True) -> Array:
     """X with AX = B. It reads A's `lower` or upper triangle, and `factors` for 1/diagonal."""
     index = jnp.arange(len(A), dtype=np.int32)

@@ -18,7 +18,7 @@ from jaxqn._boundary.jaxpr.zeros import with_strong_zeros
 @pytree
 @dataclasses.dataclass(frozen=True)
 class Linearised:
-    """From x to a `Point` with the residual in `fun`, and Jᵀ in `grad`."""
+    """From x to a `Point` with the residual in `fun`, and Jᵀ in `grad`; or a cost likewise."""
 
     function: Captured
 
@@ -38,6 +38,6 @@ class Linearised:
         if self.function.program.jaxpr.effects:  # which must not happen twice
             return point
         careful = self.function.changed(with_strong_zeros)
-        by_column = jnp.sum(point.grad, axis=1)  # which a kernel adds faster than all in one
+        by_column = jnp.sum(point.grad, axis=-1)  # which a kernel adds faster than all in one
         spoilt = jnp.isnan(jnp.sum(by_column)) & jnp.isfinite(jnp.sum(point.fun))
         return point._replace(grad=choose(spoilt, lambda x: careful(x).grad, x, point.grad))

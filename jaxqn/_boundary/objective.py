@@ -79,7 +79,8 @@ def capture_objective(
         else:
             if value_and_grad:
                 output, tree = _pair(call(unknowns), "value_and_grad=True", "(value, grad)")
-                (fun, aux), leaves = _value_and_aux(output, has_aux), _gradient(tree, x, layout)
+                fun, aux = _value_and_aux(output, has_aux)
+                leaves = leaves_like(tree, x, "The gradient that f returns")
             else:
                 (fun, aux), leaves = _reverse_mode(value, unknowns)
             grad = layout.flatten([jnp.conj(leaf) for leaf in leaves])
@@ -152,8 +153,9 @@ def _value_and_aux(output: Any, has_aux: bool) -> tuple[Array, Split]:
     return value.reshape(()), aux
 
 
-def _gradient(tree: Any, x: Split, layout: Layout) -> list[Array]:
-    """The leaves of the user's own gradient that belong to the unknowns."""
+def leaves_like(tree: Any, x: Split, what: str) -> list[Array]:
+    """The leaves that belong to the unknowns, of a tree that should be shaped like x."""
+    layout = Layout.of(x)
     try:
         single = jax.tree_util.treedef_is_leaf(x.structure)
         leaves = [tree] if single else x.structure.flatten_up_to(tree)
@@ -162,7 +164,7 @@ def _gradient(tree: Any, x: Split, layout: Layout) -> list[Array]:
         leaves = []
     if tuple(leaf.shape for leaf in leaves) != layout.shapes:
         raise TypeError(
-            f"The gradient that f returns must be shaped like x0, {list(layout.shapes)}, but it is "
+            f"{what} must be shaped like x0, {list(layout.shapes)}, but it is "
             f"{jax.tree.map(jnp.shape, tree)}."
         )
     return leaves

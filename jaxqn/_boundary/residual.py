@@ -22,16 +22,16 @@ class Equations(NamedTuple):
     """g, traced."""
 
     evaluate: Captured  # to a `Point`
-    linearise: Linearised
+    linearise: Callable[[], Linearised]  # traces its Jacobian too
     residual: Split  # a tree shaped like g's, whose values mean nothing
     eps: float  # the relative spacing of the coarsest dtype in x and g
 
 
 def capture_equations(
-    g: Callable[..., Any], x: Split, args: tuple[Any, ...], has_aux: bool
+    g: Callable[..., Any], x: Split, args: tuple[Any, ...], has_aux: bool, name: str = "g"
 ) -> Equations:
-    """Trace g and its Jacobian. Tracing the latter now notices a changed derivative rule."""
-    flat = _Flat(g, "g", x, has_aux)
+    """Trace g."""
+    flat = _Flat(g, name, x, has_aux)
     evaluate = flat.capture_point(flat.evaluate, args)
     rows, unknowns = Layout.of(flat.blanks[0]).size, Layout.of(x).size
     if rows != unknowns:
@@ -40,8 +40,24 @@ def capture_equations(
             "complex entry counts as two. Pass has_aux=True if g returns (residual, aux). For "
             "least squares, use jaxqn.least_squares."
         )
-    linearise = Linearised(flat.capture(flat.linearise, args))
+
+    def linearise() -> Linearised:
+        return Linearised(flat.capture(flat.linearise, args))
+
     return Equations(evaluate, linearise, flat.blanks[0], flat.eps)
+
+
+def capture_residual(
+    residual: Callable[..., Any],
+    x: Split,
+    args: tuple[Any, ...],
+    has_aux: bool,
+    mask: Any,
+    name: str = "residual",
+) -> tuple[Captured, Split, float]:
+    """`capture_fit` without the Jacobian."""
+    flat = _Flat(residual, name, x, has_aux, mask)
+    return flat.capture_point(flat.evaluate, args), flat.blanks[0], flat.eps
 
 
 def capture_fit(

@@ -128,12 +128,7 @@ def _cholesky(G: Array, dependent: Array) -> tuple[Array, Array]:
     """
     eps, squares = epsilon(G), diagonal_of(G)
     floors = jnp.maximum(UNSEEN * eps * squares, dependent)
-
-    def finish(j: Array, rest: Array) -> Array:
-        kept = entry(rest, j) > entry(floors, j)
-        return rest * jnp.where(kept, lax.rsqrt(jnp.where(kept, entry(rest, j), 1)), 0)
-
-    R = triangular.eliminate(G, finish)
+    R = triangular.cholesky(G, floors)
     settled = (diagonal_of(R) == 0) & (floors == dependent)
     shares = jnp.where(settled, 1, divide(diagonal_of(R) ** 2, squares))
     return R, ~(jnp.prod(shares[:-1]) < eps**CLEAR)

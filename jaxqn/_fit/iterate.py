@@ -21,9 +21,10 @@ from jaxqn._base.arrays import (
 from jaxqn._base.protocol import Learnt, Point
 from jaxqn._base.status import Status
 from jaxqn._fit import factors
-from jaxqn._fit.normal import Normal, Notes
+from jaxqn._fit.normal import Normal
 from jaxqn._fit.sample import Sample, Terms
 from jaxqn._fit.trust import Quadratic
+from jaxqn._models.gauss_newton import step_scale
 from jaxqn._problem.problem import Problem
 from jaxqn._problem.thresholds import JITTER, ROUGHEST, VANISHED
 
@@ -45,15 +46,10 @@ class Metric(NamedTuple):
     extent: Array  # the largest that each entry of x has been
 
     def at(self, point: Point) -> "Metric":
-        """The same secant term, with D grown to suit a new point.
-
-        A column that is nearly zero would let its entry leap far out on a plateau. So a step that
-        may change the whole residual moves no entry further than it has ever been from zero.
-        """
+        """The same secant term, with D grown to suit a new point."""
         longest = jnp.maximum(self.longest, point.sample.columns)
         extent = jnp.maximum(self.extent, jnp.abs(point.x))
-        least = jnp.where(extent > 0, divide(point.sample.size, extent), 0)
-        scale = once(jnp.maximum(longest, jnp.where(jnp.isfinite(least), least, 0)))
+        scale = once(step_scale(longest, extent, point.sample.size))
         ratio = once(divide(self.scale, scale))
         return Metric(scale, self.secant * ratio[:, None] * ratio[None, :], longest, extent)
 
@@ -208,6 +204,4 @@ class FitIterate(NamedTuple):
 
     def memory(self) -> Any:
         """Fits are not taken one step at a time, so a state keeps only what a `Fit` reports."""
-        mask, box, point = self.terms.mask, self.terms.box, self.point
-        masked = jnp.int32(0) if mask is None else jnp.sum(~mask, dtype=jnp.int32)
-        return Notes(masked, self.held if box is None else ~box.pin(point.x, point.grad)[1])
+        return self.terms.notes(self.point.x, self.point.grad)

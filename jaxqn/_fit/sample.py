@@ -14,6 +14,7 @@ from jaxqn._base.protocol import Point
 from jaxqn._fit import factors
 from jaxqn._fit.factors import Factors
 from jaxqn._fit.losses import Loss
+from jaxqn._fit.normal import Notes
 from jaxqn._problem.region import Box
 
 Factorise = Callable[[Array, Array], Factors]
@@ -79,6 +80,11 @@ class Terms(NamedTuple):
         """m."""
         return jnp.asarray(r.size if self.mask is None else jnp.sum(self.mask), r.dtype)
 
+    def notes(self, x: Array, grad: Array) -> Notes:
+        """Those of a fit that ends here."""
+        masked = jnp.int32(0) if self.mask is None else jnp.sum(~self.mask, dtype=jnp.int32)
+        return Notes(masked, jnp.abs(x) < 0 if self.box is None else ~self.box.pin(x, grad)[1])
+
     def pull(self, point: Point) -> Array:
         """(WJ)ᵀ, from a residual in `fun` and Jᵀ in `grad`."""
         return (
@@ -106,19 +112,27 @@ class Terms(NamedTuple):
 
     def errors(self, here: Sample, factorise: Factorise) -> Errors:
         """What gives the covariance."""
-        r, freedom = here.residual, self._freedom(here.residual, len(here.pull))
-        spread = here.size * factors.root(2 * here.bulk / jnp.maximum(freedom, 1))
-        spread = jnp.where(freedom > 0, spread, jnp.inf)
-        if not self.loss.is_robust:
-            return Errors(
-                r, here.R, here.columns, jnp.where(jnp.isfinite(here.size), spread, jnp.nan)
-            )
-        keep = jnp.full(r.shape, True) if self.mask is None else self.mask
-        w, inflation = self.loss.for_errors(r, keep, freedom)
+        r, length = (
+            here.residual,
+            here.size * factors.root(jnp.asarray(2 * here.bulk, here.size.dtype)),
+        )
+        w, spread = self.scatter(r, length, len(here.pull))
+        if w is None:
+            return Errors(r, here.R, here.columns, spread)
         rows = divide(self._unheld(here.pull), self.loss.weights(r)[None]) * jnp.sqrt(w)[None]
         R, _, columns, _ = factorise(rows, r)
-        spread = jnp.where(spread == 0, 0, spread * jnp.sqrt(inflation))
         return Errors(r, R, columns, jnp.where(jnp.isfinite(here.cost), spread, jnp.nan))
+
+    def scatter(self, r: Array, length: Array, n: int) -> tuple[Array | None, Array]:
+        """W and s of the covariance s²(JᵀWJ)⁻¹, from the `length` of the weighted residual."""
+        freedom = self._freedom(r, n)
+        spread = jnp.where(freedom > 0, length / jnp.sqrt(jnp.maximum(freedom, 1)), jnp.inf)
+        spread = jnp.where(jnp.isfinite(length), spread, jnp.nan)
+        if not self.loss.is_robust:
+            return None, spread
+        keep = jnp.full(r.shape, True) if self.mask is None else self.mask
+        w, inflation = self.loss.for_errors(r, keep, freedom)
+        return w, jnp.where(spread == 0, 0, spread * jnp.sqrt(inflation))
 
     def _unheld(self, rows: Array) -> Array:
         return rows if self.held is None else jnp.where(self.held[:, None], 0, rows)

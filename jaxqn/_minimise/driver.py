@@ -14,6 +14,7 @@ from jaxqn._base.arrays import largest
 from jaxqn._base.protocol import Learnt, Point
 from jaxqn._base.pytree import pytree
 from jaxqn._base.stages import Stages
+from jaxqn._krylov.operators import Linear
 from jaxqn._minimise.descent import Descent
 from jaxqn._minimise.iterate import Iterate, Setup
 from jaxqn._minimise.newton_step import NewtonStep
@@ -36,6 +37,10 @@ class Minimiser(Stages):
     setup: Setup
 
     minimises: ClassVar[bool] = True
+
+    @property
+    def preconditioner(self) -> Linear | None:
+        return self.setup.model.preconditioner
 
     def start(self, x: Array, earlier: Learnt | None) -> Iterate:
         return Iterate.blank(self.setup, x, earlier, jax.eval_shape(lambda: self.evaluate(x).aux))

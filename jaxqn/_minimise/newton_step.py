@@ -68,7 +68,7 @@ class NewtonStep(NamedTuple):
 
     def ask(self, stall: Stall, diagonal: Diagonal) -> Array:
         r, b = self.residual, diagonal.b
-        d = once(jnp.where(stall.site.free, stall.setup.model.direction(self.curvature, r), 0))
+        d = once(jnp.where(stall.site.free, stall.setup.model.full_step(self.curvature, r), 0))
         # The diagonal stands in if the model promises much less than one entry, or absurdly more.
         promise, single = -dot(r, d), largest(r * (r / b))
         sane = (ALIKE * promise > single) & (stall.site.eps**2 * promise < single)

@@ -43,8 +43,9 @@ def _aimed(setup: Setup, it: Iterate, usable: Array) -> Iterate:
     diagonal = once(first_diagonal(scale, grad) * unevenness)
     fresh = it.fresh & (status == Status.RUNNING.value) & (steepest > 0)
     curvature = model.start(it.curvature, x, diagonal, fresh)
-    # In a cold start, XLA then drops the model's product.
-    d = jnp.where(it.fresh, -diagonal * grad, model.direction(curvature, grad))
+    d = model.direction(curvature, grad)
+    if model.preconditioner is None:  # in a cold start, XLA then drops the model's product
+        d = jnp.where(it.fresh, -diagonal * grad, d)
     return it._replace(
         status=jnp.where(steepest > 0, problem.limits.status(status, it.nit, it.nfev), status),
         curvature=curvature,

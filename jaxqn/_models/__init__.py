@@ -9,6 +9,7 @@ from collections.abc import Callable
 from jaxqn._models.base import Model
 from jaxqn._models.cholesky import CholeskyBfgs, Factor
 from jaxqn._models.dense import Bfgs, Dfp, InverseHessian
+from jaxqn._models.gauss_newton import Unformed
 from jaxqn._models.limited import Lbfgs, LimitedInverseHessian
 from jaxqn._models.newton import Newton
 from jaxqn._models.self_scaled import SelfScaledBfgs, SelfScaledBroyden
@@ -28,4 +29,4 @@ METHODS: dict[str, Callable[..., Model]] = {
 }
 
 # What they learn. The names and shapes of these fields are part of the stored format.
-CURVATURES = (InverseHessian, LimitedInverseHessian, Factor, TrustRegion, Weights)
+CURVATURES = (InverseHessian, LimitedInverseHessian, Factor, TrustRegion, Weights, Unformed)

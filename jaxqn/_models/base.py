@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base.protocol import Curvature
+from jaxqn._krylov.operators import Linear
 from jaxqn._search.line import LineSearch
 from jaxqn._search.wolfe import Wolfe
 
@@ -37,6 +38,8 @@ class Model(abc.ABC, Generic[C]):
     refuses: ClassVar[tuple[str, ...]] = ()  # the options that it cannot honour
     default_search: ClassVar[LineSearch] = Wolfe(1e-4, 0.9)
 
+    preconditioner: Linear | None = None  # the user's rough inverse Hessian, if it takes one
+
     @abc.abstractmethod
     def init(self, x: Array, hess_inv0: Array | None) -> C:
         """The curvature before any step. `hess_inv0` is a diagonal or a matrix."""
@@ -60,6 +63,10 @@ class Model(abc.ABC, Generic[C]):
     @abc.abstractmethod
     def direction(self, curvature: C, grad: Array) -> Array:
         """The model's step, such as -Hg."""
+
+    def full_step(self, curvature: C, grad: Array) -> Array:
+        """The same with no trust region: the preconditioner of a check."""
+        return self.direction(curvature, grad)
 
     def product(self, curvature: C, grad: Array) -> Array | None:
         """The product with a gradient that `advance` can reuse, if that is worth a pass."""

@@ -14,19 +14,22 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import DTypeLike
 
+from jaxqn._base import triangular
 from jaxqn._base.arrays import (
     diagonal_of,
     divide,
     dot,
     filled_like,
+    largest,
     matmul,
     row_products,
     row_sum,
     select,
 )
-from jaxqn._base.blocks import blockwise, where
+from jaxqn._base.blocks import blockwise, isfinite, where
 from jaxqn._base.formulas import diagonal_update
 from jaxqn._base.pytree import STATIC, pytree
+from jaxqn._krylov.operators import Linear
 from jaxqn._models.base import LARGE, Model, Secant
 from jaxqn._models.dense import enlargement
 
@@ -80,9 +83,22 @@ class LimitedInverseHessian:
     def _apply_initial(self, v: Array) -> Array:
         return self.initial * v if self.initial.ndim == 1 else matmul(self.initial, v)
 
-    def _apply(self, v: Array) -> Array:
+    def _preconditioned(self, M: Linear, v: Array) -> Array:
+        """H₀v for H₀ = γM, or for the diagonal wherever that is not finite or points uphill.
+
+        γ makes H₀ agree with the newest pair or, before there is one, with the diagonal.
+        """
+        diagonal, newest = self.gamma * self._apply_initial(v), (self.slot - 1) % len(self.rho)
+        y = blockwise(triangular.entry)(self.Y, newest)
+        paired = largest(y) > 0
+        y, wanted = select(paired, (y, self.rho[newest]), (v, dot(v, diagonal)))
+        r = M(v) * divide(wanted, dot(y, M(y)))
+        return where((dot(v, r) > 0) & isfinite(dot(v, r)), r, diagonal)
+
+    def _apply(self, v: Array, M: Linear | None = None) -> Array:
         a = matmul(self.R_inv, row_products(self.S, v))
-        r = self.gamma * self._apply_initial(v - row_sum(a, self.Y))
+        q = v - row_sum(a, self.Y)
+        r = self.gamma * self._apply_initial(q) if M is None else self._preconditioned(M, q)
         b = matmul(self.rho * a - row_products(self.Y, r), self.R_inv)
         return r + row_sum(b, self.S)
 
@@ -93,6 +109,7 @@ class Lbfgs(Model[LimitedInverseHessian]):
     """BFGS from the last `memory` pairs."""
 
     memory: int = dataclasses.field(default=10, metadata=STATIC)
+    preconditioner: Linear | None = None
 
     dense = False
 
@@ -187,7 +204,7 @@ class Lbfgs(Model[LimitedInverseHessian]):
         return select(pair.usable, updated, H)
 
     def direction(self, curvature: LimitedInverseHessian, grad: Array) -> Array:
-        return -curvature._apply(grad)
+        return -curvature._apply(grad, self.preconditioner)
 
     def is_stale(self, nit: Array) -> Array:
         return (nit > 0) & (nit % LIFETIME == 0)

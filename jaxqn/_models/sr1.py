@@ -1,25 +1,24 @@
 """The symmetric rank-one update, whose matrix may be indefinite."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base import control, formulas
+from jaxqn._base import formulas
 from jaxqn._base.arrays import (
     diagonal_matrix,
     diagonal_of,
     divide,
     dot,
-    epsilon,
     largest,
     matmul,
     norm,
     select,
 )
 from jaxqn._base.pytree import pytree
+from jaxqn._krylov.symmetric import conjugate_gradients
 from jaxqn._models.base import Model, Secant
 from jaxqn._models.dense import InverseHessian, SecantModel, initial_matrix
 from jaxqn._search.line import LineSearch
@@ -101,38 +100,14 @@ class TrustRegionSr1(Model[TrustRegion]):
     def direction(self, curvature: TrustRegion, grad: Array) -> Array:
         B, axes, radius = curvature
         size = largest(axes * grad)
-        return axes * _steihaug(
-            lambda v: divide(axes * matmul(B, axes * v), size), divide(axes * grad, size), radius
+        found = conjugate_gradients(
+            lambda v: divide(axes * matmul(B, axes * v), size),
+            -divide(axes * grad, size),
+            most=min(3 * grad.size, MAX_CG_STEPS),
+            within=radius,
+            flat=0,
         )
+        return axes * found.z
 
     def first_trial(self, guess: Array) -> Array:
         return jnp.ones_like(guess)
-
-
-class _Conjugate(NamedTuple):
-    p: Array  # the step so far
-    r: Array  # the model's gradient there
-    d: Array
-    steps: Array
-    done: Array
-
-
-def _steihaug(B: Callable[[Array], Array], g: Array, radius: Array) -> Array:
-    """Conjugate gradients on gᵀp + ½pᵀBp, up to the boundary ‖p‖ = radius."""
-    tolerance = epsilon(g) ** 1.5 * dot(g, g)
-
-    def advance(state: _Conjugate) -> _Conjugate:
-        p, r, d, steps, _ = state
-        Bd = B(d)
-        rr, dBd, dd, pd = dot(r, r), dot(d, Bd), dot(d, d), dot(p, d)
-        room = jnp.maximum(radius**2 - dot(p, p), 0)
-        to_boundary = divide(jnp.sqrt(pd**2 + dd * room) - pd, dd)
-        inside = (dBd > 0) & (divide(rr, dBd) < to_boundary)
-        alpha = jnp.where(inside, divide(rr, dBd), to_boundary)
-        r_next = r + alpha * Bd
-        rr_next = dot(r_next, r_next)
-        done = ~(inside & (rr_next > tolerance)) | (steps + 1 >= min(3 * g.size, MAX_CG_STEPS))
-        return _Conjugate(p + alpha * d, r_next, divide(rr_next, rr) * d - r_next, steps + 1, done)
-
-    start = _Conjugate(jnp.zeros_like(g), g, -g, jnp.int32(0), tolerance == 0)
-    return control.while_loop(lambda state: ~state.done, advance, start, like=g).p

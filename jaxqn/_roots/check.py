@@ -1,21 +1,21 @@
 """The probes of a point that may be a root."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._base.arrays import divide, largest, times
+from jaxqn._base.arrays import divide, filled_like, largest, scattered
 from jaxqn._base.protocol import Point
 from jaxqn._base.triangular import entry
 from jaxqn._roots import evidence, verdict
 from jaxqn._roots.excursion import Trip
 from jaxqn._roots.iterate import Position, RootIterate, Setup
 
-# Probes move x by up to this many roundings. They come in opposite pairs, and there is more than
-# one pair, since a move may cancel in a sum.
-PROBE_DIGITS, PROBES = 32, 4
+# Probes move x by up to this many roundings.
+PROBE_DIGITS = 32
 # Probes along the Newton step, in multiples of it: a short one backwards, then long ones to both
 # sides. They come in several lengths, since g may by luck be far smaller than its noise.
 ALONG = (-0.25, 16, -16, 2**10, -(2**10), 2**16, -(2**16))
@@ -30,46 +30,65 @@ class Candidate(NamedTuple):
     nfev: Array
 
 
+class Changes(NamedTuple):
+    """What the probes so far have done to each equation."""
+
+    probes: Array
+    last: Array  # -1 if it showed nothing, as beyond the edge of the domain
+    most: Array
+    two_sided: Array  # the most that both probes of a pair did
+
+
 class Jitter(NamedTuple):
-    """A loop that measures how much each equation changes with the last digits of x."""
+    """A loop that measures how much each equation changes with the last digits of x.
+
+    Probes come in opposite pairs. A move may cancel in a sum, so there are at least two pairs, and
+    more for more equations, until each has shown its jitter.
+    """
 
     setup: Setup
     it: RootIterate
     candidate: Candidate
 
-    def first(self) -> tuple[Array, Array]:
-        g = self.candidate.there.point.fun
-        return jnp.int32(0), jnp.zeros_like(g, shape=(PROBES, g.size))
+    def first(self) -> Changes:
+        zeros = filled_like(self.candidate.there.point.fun, 0)
+        return Changes(jnp.int32(0), zeros, zeros, zeros)
 
-    def going(self, state: tuple[Array, Array]) -> Array:
-        affordable = self.candidate.nfev + state[0] < self.setup.problem.limits.maxfev
-        return self.candidate.wanted & affordable & (state[0] < PROBES)
+    def going(self, seen: Changes) -> Array:
+        affordable = self.candidate.nfev + seen.probes < self.setup.problem.limits.maxfev
+        return self.candidate.wanted & affordable & ~self._is_over(seen)
 
-    def ask(self, state: tuple[Array, Array]) -> Array:
+    def ask(self, seen: Changes) -> Array:
         problem, x = self.setup.problem, self.candidate.there.point.x
-        random, shape = np.random.default_rng(0), (PROBES // 2, x.size)
-        moves = random.uniform(0.5, 1, shape) * random.choice([-1, 1], shape)
-        moves = min(PROBE_DIGITS * problem.eps, problem.eps**0.5) * np.concatenate([moves, -moves])
-        return problem.region.clip(x + entry(jnp.asarray(moves, x.dtype), state[0]) * x)
+        move = min(PROBE_DIGITS * problem.eps, problem.eps**0.5) * scattered(x, seen.probes // 2)
+        return problem.region.clip(x + jnp.where(seen.probes % 2 == 0, move, -move) * x)
 
-    def tell(self, state: tuple[Array, Array], trial: Point) -> tuple[Array, Array]:
-        """A probe that shows nothing, as one beyond the edge of the domain, counts as -1."""
-        (x, g, *_), (count, changes) = self.candidate.there.point, state
+    def tell(self, seen: Changes, trial: Point) -> Changes:
+        x, g, *_ = self.candidate.there.point
         usable = jnp.isfinite(trial.fun) & ~((trial.fun == 0) & evidence.is_faint(g))
         change = jnp.where(usable & jnp.any(trial.x != x), jnp.abs(trial.fun - g), -1)
-        rows = jnp.arange(PROBES, dtype=np.int32)[:, None]
-        return count + 1, jnp.where(rows == count, change[None, :], changes)
+        most, lesser = jnp.maximum(seen.most, change), jnp.minimum(seen.last, change)
+        both = jnp.where(seen.probes % 2 == 0, 0, jnp.where(lesser < 0, most, lesser))
+        return Changes(seen.probes + 1, change, most, jnp.maximum(seen.two_sided, both))
 
-    def result(self, state: tuple[Array, Array]) -> tuple[Array, Candidate]:
+    def result(self, seen: Changes) -> tuple[Array, Candidate]:
         """Whether g is clearly below its jitter, and the candidate for the next test if not."""
-        (count, changes), candidate = state, self.candidate
-        g, (one, other) = jnp.abs(candidate.there.point.fun), jnp.split(changes, 2)
-        jitter = jnp.maximum(jnp.max(changes, axis=0), 0)
-        lesser = jnp.where(jnp.minimum(one, other) < 0, jitter[None], jnp.minimum(one, other))
-        jitter = jnp.where(verdict.is_two_sided(g, jnp.max(lesser, axis=0)), jitter, 0)
-        clear = jnp.all(verdict.is_below_jitter(g, jitter))
-        whole, nfev = count == PROBES, candidate.nfev + count
-        return whole & clear, candidate._replace(wanted=whole & ~clear & candidate.final, nfev=nfev)
+        whole, clear, candidate = self._is_over(seen), self._is_clear(seen), self.candidate
+        wanted, nfev = whole & ~clear & candidate.final, candidate.nfev + seen.probes
+        return whole & clear, candidate._replace(wanted=wanted, nfev=nfev)
+
+    def _is_over(self, seen: Changes) -> Array:
+        most = 4 * max(1, int(math.log10(seen.last.size)))
+        if most == 4:
+            return seen.probes >= most
+        paired = (seen.probes >= 4) & (seen.probes % 2 == 0)
+        return (seen.probes >= most) | (paired & self._is_clear(seen))
+
+    def _is_clear(self, seen: Changes) -> Array:
+        point = self.candidate.there.point
+        g, evident = jnp.abs(point.fun), self.setup.method.is_evident(point, self.setup.problem.eps)
+        jitter = jnp.where(verdict.is_two_sided(g, seen.two_sided), seen.most, 0)
+        return jnp.all(verdict.is_below_jitter(g, jitter) | evident)
 
 
 class Straddle(NamedTuple):
@@ -116,7 +135,8 @@ class Straddle(NamedTuple):
 
     def _units(self) -> Array:
         there = self.candidate.there
-        return times(jnp.abs(there.model.J), jnp.maximum(self.it.extent, jnp.abs(there.point.x)))
+        reach = jnp.maximum(self.it.extent, jnp.abs(there.point.x))
+        return self.setup.method.terms_at(there.model, there.point, reach)
 
 
 def candidate(setup: Setup, it: RootIterate, due: Array, trip: Trip) -> Candidate:

@@ -1,8 +1,7 @@
 """The descent on ‖g‖: try a step of the linear model, judge it, and learn from it.
 
-Broyden's model is replaced by the true Jacobian whenever its step disappoints, so only a true
-Jacobian can stall. A turn knows nothing of checks, and that replacement is a loop that a batch can
-skip.
+A method may improve a model whose step disappoints, so only an exact one can stall. A turn knows
+nothing of checks.
 """
 
 from typing import NamedTuple
@@ -10,17 +9,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base import control
 from jaxqn._base.arrays import divide, filled_like, largest, norm, once, select
 from jaxqn._base.protocol import Point
 from jaxqn._base.status import Status, first_that_holds
 from jaxqn._roots import bracket, evidence
 from jaxqn._roots.iterate import Position, RootIterate, Setup, is_finite
-from jaxqn._roots.linear import Linear
+from jaxqn._roots.methods import Turn
 from jaxqn._roots.rules import POOR
 
-# Up to this many unknowns, a Jacobian costs little more than g, and Newton's method is the quicker.
-FEW = 10
 # By then the step has shrunk by a factor of 1e30 or more under the default rules.
 MAX_REJECTIONS = 100
 # This many steps that do not halve ‖g‖ are slow progress, which is worth a few excursions.
@@ -33,8 +29,7 @@ def begin(setup: Setup, it: RootIterate, trial: Point, moved: Array) -> tuple[Ro
     """The iterate at its first point."""
     finite = is_finite(trial)
     x, g = (jnp.where(finite, jnp.abs(v), 0) for v in (trial.x, trial.fun))
-    exact = finite & (setup.newton | (largest(it.here.model.H) == 0))
-    model = _refreshed(setup, it.here.model, trial, exact)
+    model, exact = setup.method.begun(setup.problem, it.here.model, trial, finite)
     here = Position.at(trial, model, x, finite, setup.problem.eps)
     status = first_that_holds(
         (~setup.is_valid(), Status.INVALID_INPUT),
@@ -94,13 +89,9 @@ class Descent(NamedTuple):
         it = before._replace(rejections=before.rejections + rejected.astype(jnp.int32))
         it = it.reaching(trial, size, step.alpha, accepted)
 
-        model = here.model
-        if setup.newton:
-            stale = accepted
-        else:
-            stale = (taken & rule.monotone & (gain < POOR * step.predicted)) | (rejected & ~exact)
-            model = model.updated(it.point.x - here.point.x, it.point.fun - here.point.fun)
-        model = _refreshed(setup, model, it.point, stale)
+        poor = (taken & rule.monotone & (gain < POOR * step.predicted)) | (rejected & ~exact)
+        turn = Turn(here.point, trial, it.point, accepted, poor)
+        model, stale = setup.method.after(setup.problem, here.model, turn)
         it = it._replace(
             here=Position.at(it.point, model, it.extent, accepted, eps),
             nfev=it.nfev + 1,
@@ -137,7 +128,8 @@ class Descent(NamedTuple):
         # Even fixed steps must gain once they are this short, or they would wander in the noise.
         idle = (gain <= 0) & (largest(it.step.s) <= eps**0.5 * largest(it.extent))
         good = self.setup.rule.accepts(it.step, gain) & ~idle
-        credible = ~it.outrun_by(trial.x, here.model.J, min(evidence.HIDDEN * eps, eps**0.5))
+        hidden = min(evidence.HIDDEN * eps, eps**0.5)
+        credible = ~it.outrun_by(self.setup.method, here, trial.x, hidden)
         good = jnp.where(here.zeroing, here.is_near(trial, eps), good)
         return good & credible & here.is_usable(trial)
 
@@ -147,14 +139,6 @@ class Descent(NamedTuple):
         if self.setup.brackets(it.point.x):
             slow |= escapes.bracket & (it.nfev >= bracket.AFTER) & (gain < bracket.BRISK)
         return slow & self.setup.rule.monotone
-
-
-def _refreshed(setup: Setup, model: Linear, point: Point, now: Array) -> Linear:
-    if setup.newton and point.x.size <= FEW:  # repeating the last one is cheaper than asking
-        return setup.refreshed(model, point)
-    return control.rarely(
-        now, lambda x: setup.refreshed(model, point._replace(x=x)), point.x, model
-    )
 
 
 def _is_close(setup: Setup, it: RootIterate, zeroed: Array | bool = False) -> Array:

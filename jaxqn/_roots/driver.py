@@ -31,6 +31,10 @@ class RootFinder(Stages):
 
     minimises: ClassVar[bool] = False
 
+    @property
+    def preconditioner(self) -> Callable[[Array], Array] | None:
+        return self.setup.method.preconditioner
+
     def start(self, x: Array, earlier: Learnt | None) -> RootIterate:
         aux = jax.eval_shape(lambda: self.evaluate(x).aux)
         return RootIterate.blank(self.setup, x, earlier, aux)

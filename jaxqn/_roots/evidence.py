@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.arrays import divide, largest, times
-from jaxqn._base.protocol import Point
+from jaxqn._base.arrays import divide, largest
 
 # A step of this many roundings of x is negligible.
 LAST_DIGITS = 4
@@ -15,30 +14,29 @@ HIDDEN, CREEP = 256, 1.1
 UNSETTLED = 0.05
 
 
-def is_negligible(s: Array, x: Array, eps: float) -> Array:
-    """Whether the step s changes only the last digits of x."""
-    return jnp.all(jnp.abs(s) <= LAST_DIGITS * eps * jnp.abs(x))
+def is_last_digits(change: Array, of: Array, eps: float) -> Array:
+    """The entries in which a change reaches only the last digits."""
+    return jnp.abs(change) <= LAST_DIGITS * eps * jnp.abs(of)
 
 
-def is_rounding(g: Array, J: Array, x: Array, eps: float) -> Array:
-    """Whether, according to J, rounding x explains all of g."""
-    return jnp.all(jnp.abs(g) <= times(jnp.abs(J), LAST_DIGITS * eps * jnp.abs(x)))
+def is_negligible(change: Array, of: Array, eps: float) -> Array:
+    """Whether that holds in every entry: for a step and x, or for g and its terms."""
+    return jnp.all(is_last_digits(change, of, eps))
 
 
-def outruns(point: Point, peak: Array, J: Array, x: Array, hidden: float) -> Array:
-    """Whether x is so much larger than the best `point` that its rounding could hide that residual.
+def outruns(g: Array, peak: Array, before: Array, after: Array, hidden: float) -> Array:
+    """Whether the terms grow so much, from `before` to `after`, that their rounding could hide g.
 
     No equation can be seen to hold better there, so only an excursion may pass through. Each is
     measured against its terms, and the `peak` of its residual. Rounding is taken to hide
     a share, `hidden`, of the terms.
     """
-    before, after = (times(jnp.abs(J), jnp.abs(v)) for v in (point.x, x))
     units = peak + before
 
     def level(v: Array) -> Array:
         return largest(jnp.where(units > 0, divide(v, units), 0))
 
-    return level(after) > jnp.maximum(CREEP * level(before), level(point.fun) / hidden)
+    return level(after) > jnp.maximum(CREEP * level(before), level(g) / hidden)
 
 
 def vanishing(x: Array, d: Array, extent: Array, eps: float) -> Array:

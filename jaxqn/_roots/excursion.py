@@ -44,7 +44,8 @@ class Excursion(NamedTuple):
 
     def going(self, trip: Trip) -> Array:
         it, limits = self.it, self.setup.problem.limits
-        going = self.wanted & ~trip.lower & ~trip.close & (trip.nfev < MAX_STEPS)
+        most = jnp.where(it.stalled, max(self.setup.method.last_resort, MAX_STEPS), MAX_STEPS)
+        going = self.wanted & ~trip.lower & ~trip.close & (trip.nfev < most)
         return going & limits.allows(it.steps() + trip.nfev, it.nfev + trip.nfev)
 
     def ask(self, trip: Trip) -> Array:
@@ -68,11 +69,11 @@ class Excursion(NamedTuple):
         point = select(accepted, trial, before.point)
         there = Position.at(point, setup.refreshed(before.model, point), it.extent, accepted, eps)
         # An excursion tries many points, with no path of gains behind them, and so needs more room.
-        credible = accepted & ~it.outrun_by(point.x, before.model.J, eps**0.5)
+        credible = accepted & ~it.outrun_by(setup.method, before, point.x, eps**0.5)
         # Among terms that cancel, Newton's steps end by wandering in their noise.
         last, coming = (largest(divide(p.direction, it.extent)) for p in (before, there))
         settled = there.is_near(point, eps) & (coming >= last) & ~before.zeroing
-        close = evidence.is_rounding(point.fun, there.model.J, point.x, eps) | settled
+        close = there.is_rounding(eps) | settled
         return Trip(
             there,
             trip.nfev + 1,

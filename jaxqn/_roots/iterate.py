@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base.arrays import largest, select
-from jaxqn._base.protocol import Learnt, Linearise, Point
-from jaxqn._base.pytree import STATIC, pytree
+from jaxqn._base.protocol import Learnt, Point
+from jaxqn._base.pytree import pytree
 from jaxqn._base.status import Status
 from jaxqn._problem.problem import Problem
 from jaxqn._roots import evidence
-from jaxqn._roots.linear import Linear
-from jaxqn._roots.rules import Damped, Step, TrustRegion
+from jaxqn._roots.methods import Method, Model
+from jaxqn._roots.rules import Rule, Step
 
 
 @pytree
@@ -22,15 +22,13 @@ from jaxqn._roots.rules import Damped, Step, TrustRegion
 class Setup:
     """All that is fixed for a solve, but for g. The `gtol` of its limits is the user's `tol`."""
 
-    linearise: Linearise
+    method: Method
     problem: Problem
-    rule: TrustRegion | Damped
-    hess_inv0: Array | None
-    newton: bool = dataclasses.field(metadata=STATIC)  # a Jacobian at every step
+    rule: Rule
 
     def is_valid(self) -> Array:
-        valid = self.problem.is_valid() & self.rule.is_valid()
-        return valid if self.hess_inv0 is None else valid & jnp.all(jnp.isfinite(self.hess_inv0))
+        valid, H = self.problem.is_valid() & self.rule.is_valid(), self.method.hess_inv0
+        return valid if H is None else valid & jnp.all(jnp.isfinite(H))
 
     def moves(self) -> Array | bool:
         """The entries that are not fixed."""
@@ -45,24 +43,23 @@ class Setup:
         tol = self.problem.limits.gtol
         return largest(g) <= (0 if tol is None else tol)
 
-    def refreshed(self, model: Linear, point: Point) -> Linear:
-        """The model with the true Jacobian at this point."""
-        J = jnp.where(self.moves(), self.linearise.in_loops(point.x).grad.T, 0)
-        return model.refreshed(J, point.x, point.fun)
+    def refreshed(self, model: Model, point: Point) -> Model:
+        """The exact model at this point."""
+        return self.method.refreshed(self.problem, model, point)
 
 
 class Position(NamedTuple):
     """A point, with its linear model."""
 
     point: Point
-    model: Linear
+    model: Model
     direction: Array  # to the model's root
     zeroing: Array  # the next trial sets the vanishing entries of x to zero
 
     @staticmethod
-    def at(point: Point, model: Linear, extent: Array, moved: Array, eps: float) -> "Position":
+    def at(point: Point, model: Model, extent: Array, moved: Array, eps: float) -> "Position":
         """Only a position that has just been `moved` to tries zeros."""
-        d = model.direction(point.fun)
+        d = model.direction(point)
         return Position(
             point, model, d, moved & jnp.any(evidence.vanishing(point.x, d, extent, eps))
         )
@@ -81,13 +78,16 @@ class Position(NamedTuple):
 
     def is_near(self, trial: Point, eps: float) -> Array:
         """Whether a trial is a root but for rounding, of terms that may cancel."""
-        return evidence.is_rounding(trial.fun, self.model.J, trial.x, eps**0.75)
+        return evidence.is_negligible(trial.fun, self.model.terms(trial.x), eps**0.75)
+
+    def is_rounding(self, eps: float) -> Array:
+        """Whether, according to the model, rounding x explains all of g."""
+        return evidence.is_negligible(self.point.fun, self.model.terms(self.point.x), eps)
 
     def is_close(self, exact: Array | bool, eps: float) -> Array:
         """Whether the model, which may have the `exact` Jacobian, takes the point for a root."""
-        x, g, *_ = self.point
-        close = exact & evidence.is_rounding(g, self.model.J, x, eps)
-        return close | evidence.is_negligible(self.direction, x, eps)
+        close = exact & self.is_rounding(eps)
+        return close | evidence.is_negligible(self.direction, self.point.x, eps)
 
 
 def is_finite(point: Point) -> Array:
@@ -130,10 +130,10 @@ class RootIterate(NamedTuple):
         """The iterate before the first evaluation, with an `earlier` solve's model."""
         x, zero, zeros = setup.problem.region.clip(x), jnp.zeros((), x.dtype), jnp.zeros_like(x)
         none, no = jnp.int32(0), jnp.bool_(False)
-        H = setup.hess_inv0 if earlier is None else earlier.curvature.hess_inv()
+        model = setup.method.blank(x, earlier and earlier.curvature)
         point = Point(x, zeros, None, jax.tree.map(jnp.zeros_like, aux))
         return RootIterate(
-            Position(point, Linear.of_inverse(zeros if H is None else H), zeros, no), none, none,
+            Position(point, model, zeros, no), none, none,
             jnp.int32(Status.RUNNING), step_size=zero, size=zero, exact=no,
             step=Step(zeros, zero, zero, zero), limit=zero, rejections=none, due=no, stalled=no,
             blocked=no, extent=zeros, peak=zeros,
@@ -172,11 +172,13 @@ class RootIterate(NamedTuple):
         )
         return select(now, moved, self)
 
-    def afresh(self, rule: TrustRegion | Damped) -> "RootIterate":
+    def afresh(self, rule: Rule) -> "RootIterate":
         """The iterate whose next step is as long as a first one."""
         limit = jnp.full_like(self.limit, rule.first_limit())
         step = rule.along(self.here.model, self.here.direction, limit)
         return self._replace(limit=limit, step=step, rejections=jnp.int32(0))
 
-    def outrun_by(self, x: Array, J: Array, hidden: float) -> Array:
-        return evidence.outruns(self.point, self.peak, J, x, hidden)
+    def outrun_by(self, method: Method, at: Position, x: Array, hidden: float) -> Array:
+        """Whether, by the model `at` some point, x is too large to show a gain on the best."""
+        before, after = (method.terms_at(at.model, at.point, v) for v in (self.point.x, x))
+        return evidence.outruns(self.point.fun, self.peak, before, after, hidden)

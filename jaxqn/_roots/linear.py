@@ -1,5 +1,6 @@
-"""The linear model g + Js of a system of equations."""
+"""The linear model g + Js of a system of equations, as a matrix: Newton's and Broyden's methods."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -21,8 +22,14 @@ from jaxqn._base.arrays import (
     transposed_times,
     uneven,
 )
+from jaxqn._base.protocol import Linearise, Point
+from jaxqn._base.pytree import STATIC, pytree
 from jaxqn._base.triangular import PANEL, entry, in_steps
+from jaxqn._problem.problem import Problem
+from jaxqn._roots.methods import Method, Turn
 
+# Up to this many unknowns, a Jacobian costs little more than g, and Newton's method is the quicker.
+FEW = 10
 # A singular value, or a pivot, of this many roundings of the matrix is zero.
 SINGULAR = 4
 
@@ -68,18 +75,60 @@ class Linear(NamedTuple):
         H = formulas.broyden_inverse(self.H, divide(s, size), divide(y, size))
         return self._replace(H=finite_or_zero(H))
 
-    def direction(self, g: Array) -> Array:
-        """The step to the model's root, -Hg."""
-        return once(finite_or_zero(-matmul(self.H, g)))
+    def direction(self, point: Point) -> Array:
+        return once(finite_or_zero(-matmul(self.H, point.fun)))
+
+    def terms(self, x: Array) -> Array:
+        return times(jnp.abs(self.J), jnp.abs(x))
 
     def forgetful(self) -> "Linear":
-        """The model whose units of x are those of its last Jacobian alone."""
         return self._replace(columns=_lengths(self.J))
 
     def weights(self) -> Array:
-        """D, such that no entry dominates ‖Ds‖ merely because of its units."""
-        D = divide(self.columns, largest(self.columns))
-        return jnp.where(D > 0, D, 1)
+        return relative_weights(self.columns)
+
+
+def relative_weights(columns: Array) -> Array:
+    """The lengths of J's columns over the longest, which also stands for any that is zero."""
+    D = divide(columns, largest(columns))
+    return jnp.where(D > 0, D, 1)
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class Dense(Method):
+    """Broyden's model is replaced by the true Jacobian whenever its step disappoints."""
+
+    linearise: Linearise
+    hess_inv0: Array | None
+    newton: bool = dataclasses.field(metadata=STATIC)  # a Jacobian at every step
+
+    def blank(self, x: Array, earlier: Linear | None) -> Linear:
+        H = self.hess_inv0 if earlier is None else earlier.H
+        return Linear.of_inverse(jnp.zeros_like(x) if H is None else H)
+
+    def begun(
+        self, problem: Problem, model: Linear, point: Point, finite: Array
+    ) -> tuple[Linear, Array]:
+        exact = finite & (self.newton | (largest(model.H) == 0))
+        return self._refreshed_if(exact, problem, model, point), exact
+
+    def refreshed(self, problem: Problem, model: Linear, point: Point) -> Linear:
+        J = jnp.where(problem.region.width() > 0, self.linearise.in_loops(point.x).grad.T, 0)
+        return model.refreshed(J, point.x, point.fun)
+
+    def after(self, problem: Problem, model: Linear, turn: Turn) -> tuple[Linear, Array]:
+        before, point, stale = turn.before, turn.best, turn.taken if self.newton else turn.poor
+        if not self.newton:
+            model = model.updated(point.x - before.x, point.fun - before.fun)
+        return self._refreshed_if(stale, problem, model, point), stale
+
+    def _refreshed_if(self, now: Array, problem: Problem, model: Linear, point: Point) -> Linear:
+        if self.newton and point.x.size <= FEW:  # repeating the last one is cheaper than asking
+            return self.refreshed(problem, model, point)
+        return control.rarely(
+            now, lambda x: self.refreshed(problem, model, point._replace(x=x)), point.x, model
+        )
 
 
 def _lengths(J: Array) -> Array:

@@ -13,6 +13,7 @@ from jaxqn._base import control
 from jaxqn._base.arrays import divide, dot, norm, times, transposed_times
 from jaxqn._base.pytree import pytree
 from jaxqn._roots.linear import Linear, finite_or_zero
+from jaxqn._roots.methods import Model
 from jaxqn._search.backtracking import Backtracking, Fixed
 
 # Shares of the predicted gain that make a step acceptable, poor and good, as in MINPACK.
@@ -31,7 +32,7 @@ class Step(NamedTuple):
 @pytree
 @dataclasses.dataclass(frozen=True)
 class TrustRegion:
-    """Steps with ‖Ds‖ ≤ limit: Powell's dogleg if J is exact, and otherwise along -Hg."""
+    """Steps with ‖Ds‖ ≤ limit: Powell's dogleg if J is an exact matrix, and otherwise straight."""
 
     monotone: ClassVar[bool] = True
 
@@ -41,15 +42,17 @@ class TrustRegion:
     def first_limit(self) -> Array | float:
         return jnp.inf
 
-    def along(self, model: Linear, d: Array, limit: Array) -> Step:
+    def along(self, model: Model, d: Array, limit: Array) -> Step:
         """The step along the model's own, d."""
         full = norm(model.weights() * d)
         length = jnp.minimum(full, limit)
         alpha = jnp.where(full > limit, divide(length, full), 1)
         return Step(alpha * d, length, alpha, alpha)
 
-    def propose(self, model: Linear, g: Array, d: Array, limit: Array, exact_model: Array) -> Step:
+    def propose(self, model: Model, g: Array, d: Array, limit: Array, exact_model: Array) -> Step:
         straight, D = self.along(model, d, limit), model.weights()
+        if not isinstance(model, Linear):
+            return straight
 
         def dogleg(given: tuple[Array, Array]) -> Step:
             g, J = given
@@ -69,6 +72,15 @@ class TrustRegion:
 
     def after_failure(self, step: Step) -> Array:
         return step.length / 4
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class FullSteps(TrustRegion):
+    """No limit, for a model that learns from a step which fails, and has its own safeguard."""
+
+    def along(self, model: Model, d: Array, limit: Array) -> Step:
+        return Step(d, limit, jnp.ones_like(limit), jnp.ones_like(limit))
 
 
 def _dogleg(A: Array, g: Array, newton: Array, radius: Array) -> Array:
@@ -103,10 +115,10 @@ class Damped:
     def first_limit(self) -> Array | float:
         return self.search.length if isinstance(self.search, Fixed) else 1.0
 
-    def along(self, model: Linear, d: Array, limit: Array) -> Step:
+    def along(self, model: Model, d: Array, limit: Array) -> Step:
         return Step(limit * d, limit, limit, limit)
 
-    def propose(self, model: Linear, g: Array, d: Array, limit: Array, exact_model: Array) -> Step:
+    def propose(self, model: Model, g: Array, d: Array, limit: Array, exact_model: Array) -> Step:
         return self.along(model, d, limit)
 
     def accepts(self, step: Step, gain: Array) -> Array:
@@ -119,3 +131,6 @@ class Damped:
 
     def after_failure(self, step: Step) -> Array:
         return step.length * (0.5 if isinstance(self.search, Fixed) else self.search.shrink)
+
+
+Rule = TrustRegion | Damped

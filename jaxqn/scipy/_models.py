@@ -102,7 +102,9 @@ def _traceable(f: Callable[..., Any], x: Any) -> Callable[[Array], Array]:
 
 def _compiled(request: Request, model: Any, shape: tuple[int, ...], start: Array) -> Fitted:
     misfit = request.data.misfit(shape, lambda: model(start))
-    fit = least_squares.fit(lambda p: misfit(model(p)), start, (), misfit.keep, request.options)
+    fit = least_squares.fit(
+        lambda p: misfit(model(p)), start, (), misfit.keep, {**request.options, "method": "dense"}
+    )
     covariance = request.covariance(Normal(**fit.state._curvature))
     return Fitted(fit.x, covariance, fit.residual, fit.status, fit.nfev)
 

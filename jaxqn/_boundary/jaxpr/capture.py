@@ -49,10 +49,11 @@ class Captured:
         return Captured(self.operands, _Program((key, change), outputs, change(jaxpr)))
 
 
-def capture(function: Callable[..., Any], bound: Any, *inputs: Any) -> Captured:
+def capture(function: Callable[..., Any], bound: Any, *inputs: Any, lift: bool = False) -> Captured:
     """Trace `function(bound, *inputs)` to a function of `inputs`.
 
-    `bound` is a pytree of arrays. Of `inputs`, only the types matter.
+    `bound` is a pytree of arrays. Of `inputs`, only the types matter. `lift` makes leaves of its
+    literals even under a trace, for a function that another `capture` will put out.
     """
     leaves, structure = jax.tree.flatten(bound)
 
@@ -68,7 +69,8 @@ def capture(function: Callable[..., Any], bound: Any, *inputs: Any) -> Captured:
         )
     consts = [c[...] if isinstance(c, jax.Ref) else c for c in closed.consts]
     # Inside jit, the caller's compilation is the cache, and literals are worth more to XLA.
-    jaxpr, literals = (closed.jaxpr, {}) if is_staging() else _lift_literals(closed.jaxpr)
+    lifted = lift or not is_staging()
+    jaxpr, literals = _lift_literals(closed.jaxpr) if lifted else (closed.jaxpr, {})
     jaxpr = jaxpr.replace(constvars=[], invars=[*literals, *jaxpr.constvars, *jaxpr.invars])
     operands = [*literals.values(), *consts, *leaves]
     return Captured(operands, _Program(signature(jaxpr), jax.tree.structure(shapes), jaxpr))

@@ -1,0 +1,1 @@
+"""Linear systems whose matrix is known only by its products with vectors."""

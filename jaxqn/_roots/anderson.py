@@ -1,0 +1,166 @@
+"""Anderson's (1965) method for g = F(x) - x: a multisecant update of the first guess J = -I.
+
+Of the last few points, it takes the combination with the least g, and applies F to that. Its steps
+need not lower ‖g‖, so it keeps a point of its own, while the driver keeps the best. The safeguard
+is the plain step x ← F(x), which it always follows, and falls back on when its own keep failing.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._base import triangular
+from jaxqn._base.arrays import (
+    diagonal_matrix,
+    diagonal_of,
+    divide,
+    epsilon,
+    filled_like,
+    largest,
+    matmul,
+    norm,
+    row_products,
+    row_sum,
+    select,
+)
+from jaxqn._base.protocol import Point
+from jaxqn._base.pytree import STATIC, pytree
+from jaxqn._krylov.operators import levelled
+from jaxqn._problem.problem import Problem
+from jaxqn._roots import evidence
+from jaxqn._roots.linear import finite_or_zero
+from jaxqn._roots.methods import Method, Turn
+
+# The combination is found with this many roundings added to the diagonal of its matrix.
+RIDGE = 16
+# Once g is near the rounding of x, x may grow by no more than this factor. Otherwise x + exp(-x)
+# would have a fixed point wherever its second term is rounded away.
+LAST_GROWTH = 1.03
+# Entries of x within this factor of the usual size are taken to share its units.
+SAME_UNITS = 1e3
+
+
+class Mixing(NamedTuple):
+    """The last pairs, in a ring, and the point from which the next step starts."""
+
+    steps: Array  # the changes in x, as rows, each divided by the length of its change in g
+    changes: Array  # those in g, at unit length
+    overlaps: Array  # their inner products; zero for a pair that does not count
+    slot: Array  # where the next pair goes
+    base: Array
+    residual: Array  # g there
+    size: Array  # ‖g‖
+    misses: Array  # trials in a row that have not lowered that
+    target: Array  # the next trial
+    ceiling: Array  # on the largest entry of a credible x
+
+    def hess_inv(self) -> None:
+        return None
+
+    def direction(self, point: Point) -> Array:
+        return finite_or_zero(self.target - point.x)
+
+    def terms(self, x: Array) -> Array:
+        """A guess, as F may mix any entries. One that is zero must be so exactly."""
+        return jnp.where(x == 0, 0, jnp.abs(x) + largest(x))
+
+    def weights(self) -> Array:
+        return filled_like(self.base, 1)
+
+    def forgetful(self) -> "Mixing":
+        return self
+
+    def units(self, x: Array) -> tuple[Array, Array]:
+        """Those of J's rows and columns, for the derivative. They keep its diagonal as it is."""
+        columns = levelled(jnp.abs(x), SAME_UNITS)
+        return 1 / columns, columns
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class Anderson(Method):
+    """It keeps `memory` pairs. Its plain step is -`hess_inv0`·g, which by default is g."""
+
+    hess_inv0: Array | None
+    memory: int = dataclasses.field(metadata=STATIC)
+
+    last_resort = 1000  # plain steps are cheap, and may climb for long
+
+    def blank(self, x: Array, earlier: Mixing | None) -> Mixing:
+        zeros, zero, none = filled_like(x, 0), jnp.zeros((), x.dtype), jnp.int32(0)
+        rows, square = lax.broadcast(zeros, (self.memory,)), jnp.zeros((self.memory,) * 2, x.dtype)
+        pairs = (rows, rows, square, none) if earlier is None else earlier[:4]
+        return Mixing(*pairs, x, zeros, zero, none, x, zero + jnp.inf)
+
+    def begun(
+        self, problem: Problem, model: Mixing, point: Point, finite: Array
+    ) -> tuple[Mixing, Array]:
+        return self._aimed(_based(model, point, norm(point.fun), problem.eps)), finite
+
+    def refreshed(self, problem: Problem, model: Mixing, point: Point) -> Mixing:
+        model = _based(model, point, norm(point.fun), problem.eps)
+        target = point.x + self._plain_step(point.fun)
+        return model._replace(overlaps=jnp.zeros_like(model.overlaps), target=target)
+
+    def after(self, problem: Problem, model: Mixing, turn: Turn) -> tuple[Mixing, Array]:
+        trial = turn.trial
+        size, plain = norm(trial.fun), ~jnp.any(diagonal_of(model.overlaps) > 0)
+        finite = jnp.isfinite(size + trial.x.sum())
+        model = _with_pair(model, trial.x - model.base, trial.fun - model.residual)
+        missed = model._replace(misses=model.misses + 1)
+        follows = finite & (plain | (size < model.size))
+        model = select(follows, _based(model, trial, size, problem.eps), missed)
+        lost = ~finite | (model.misses > self.memory)
+        model = self._aimed(model._replace(overlaps=jnp.where(lost, 0, model.overlaps)))
+        # Even a plain step can leave the domain of F.
+        shorter = jnp.where(plain & ~finite, (model.base + trial.x) / 2, model.target)
+        return model._replace(target=shorter), turn.taken
+
+    def terms_at(self, model: Mixing, point: Point, x: Array) -> Array:
+        return jnp.where(largest(x) > model.ceiling, jnp.inf, jnp.abs(x) + largest(x))
+
+    def is_evident(self, point: Point, eps: float) -> Array:
+        """F changes no more than the last digits of the entry."""
+        return evidence.is_last_digits(point.fun, point.x, eps)
+
+    def _aimed(self, model: Mixing) -> Mixing:
+        counts = diagonal_of(model.overlaps) > 0
+        ridge = jnp.where(counts, RIDGE * epsilon(model.size), 1).astype(model.size.dtype)
+        shares = jnp.where(counts, row_products(model.changes, model.residual), 0)
+        system = jnp.concatenate([model.overlaps + diagonal_matrix(ridge), shares[:, None]], axis=1)
+        both = triangular.cholesky(system, ridge / 2)
+        weights = triangular.solve(both[:, :-1], both[:, -1])
+        least = model.residual - row_sum(weights, model.changes)
+        step = self._plain_step(least) - row_sum(weights, model.steps)
+        return model._replace(target=model.base + step)
+
+    def _plain_step(self, g: Array) -> Array:
+        H = self.hess_inv0
+        return g if H is None else -(H * g if H.ndim == 1 else matmul(H, g))
+
+
+def _based(model: Mixing, point: Point, size: Array, eps: float) -> Mixing:
+    """The model whose next step starts from this point."""
+    height = largest(point.x)
+    faint = largest(point.fun) <= evidence.HIDDEN * eps * height
+    ceiling = jnp.minimum(model.ceiling, jnp.where(faint, LAST_GROWTH * height, jnp.inf))
+    return model._replace(
+        base=point.x, residual=point.fun, size=size, misses=jnp.int32(0), ceiling=ceiling
+    )
+
+
+def _with_pair(model: Mixing, s: Array, y: Array) -> Mixing:
+    """A pair that is not finite, or in which g has not changed, takes its slot but is zero."""
+    length = norm(y)
+    usable = (length > 0) & jnp.isfinite(length + divide(s, length).sum())
+    s, y = (jnp.where(usable, divide(v, length), 0) for v in (s, y))
+    steps = lax.dynamic_update_index_in_dim(model.steps, s, model.slot, 0)
+    changes = lax.dynamic_update_index_in_dim(model.changes, y, model.slot, 0)
+    is_new = jnp.arange(len(steps), dtype=jnp.int32) == model.slot
+    row = jnp.where(is_new | (diagonal_of(model.overlaps) > 0), row_products(changes, y), 0)
+    overlaps = jnp.where(is_new[None, :], row[:, None], model.overlaps)
+    overlaps = jnp.where(is_new[:, None], row[None, :], overlaps)
+    slot = (model.slot + 1) % len(steps)
+    return model._replace(steps=steps, changes=changes, overlaps=overlaps, slot=slot)
