@@ -1,24 +1,26 @@
 """From the minimum of a likelihood to its errors, and from those to the errors of anything."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxqn._api.likelihood import Likelihood
+from jaxqn._api.estimate import Estimate, checked_kind
+from jaxqn._api.likelihood import Likelihood, Sandwich
 from jaxqn._api.options import as_args
+from jaxqn._api.residual_errors import Residual
+from jaxqn._base.arrays import placed
 from jaxqn._boundary.jaxpr.cache import run_afresh
 from jaxqn._boundary.layout import Layout, Split, list_as_array
 from jaxqn._boundary.names import entry_names
-from jaxqn._boundary.objective import split_aux
 from jaxqn._boundary.residual import capture_fit
 from jaxqn._boundary.start import as_start
 from jaxqn._inference.covariance import propagated
 
-KINDS = ("hessian", "sandwich")
+KINDS = ("hessian", "sandwich", "residual")
 
 
 def standard_errors(
@@ -26,10 +28,16 @@ def standard_errors(
     x: Any,
     args: Any = (),
     *,
+    kind: str = "hessian",
+    of: Any = None,
     bounds: Any = None,
     fixed: Any = None,
     has_aux: bool = False,
     value_and_grad: bool | Literal["forward"] = False,
+    preconditioner: Callable[[Any], Any] | None = None,
+    mask: Any = None,
+    loss: str = "linear",
+    f_scale: ArrayLike = 1.0,
 ) -> Any:
     """The standard errors of the estimate `x`, at which `f(x, *args)` is least.
 
@@ -51,19 +59,35 @@ def standard_errors(
     ```
 
     Args:
-        f: The negative log-likelihood, summed over the data: a mean would inflate the errors.
+        f: The negative log-likelihood, summed over the data: a mean would inflate the errors. For
+            a sandwich it returns one term for each independent observation, in an array or a
+            pytree of them. For `kind="residual"` it is the function that `least_squares` took.
         x: Its minimum, as any pytree.
         args: Extra arguments, as for `minimize`.
-        bounds: As for `minimize`. An entry that rests on a bound is held there, and its own error
-            is NaN: use `profile` for that.
+        kind: `"hessian"` gives H⁻¹. `"sandwich"` gives H⁻¹(Σgᵢgᵢᵀ)H⁻¹, for the gradients gᵢ of the
+            terms, which holds even if the likelihood is not that of the data. `"residual"` gives
+            s²(JᵀJ)⁻¹, as `Fit.stderr` does.
+        of: The entries that are wanted, as keys or concrete booleans, as for `fixed`. The others
+            are NaN, but still vary: the errors are marginal. Beyond 500 unknowns, each takes one
+            iterative solve, and no n × n matrix is formed.
+        bounds: As for `minimize`. In a likelihood, an entry that rests on a bound is held there,
+            and its own error is NaN: use `profile` for that.
         fixed: As for `minimize`. The error of a fixed entry is 0.
         has_aux: As for `minimize`.
-        value_and_grad: As for `minimize`.
+        value_and_grad: As for `minimize`, but not True for a sandwich or a residual.
+        preconditioner: As for `lbfgs`. It shortens those iterative solves.
+        mask: For a residual, as for `least_squares`.
+        loss: Likewise.
+        f_scale: Likewise.
     """
-    likelihood, split = Likelihood.of(f, x, args, bounds, fixed, has_aux, value_and_grad)
-    layout = Layout.of(split)
-    found = run_afresh(lambda at: layout.unflatten(at.spread().errors()), likelihood)
-    return layout.only(split, found).tree
+    source, estimate, split = _source(f, x, args, dict(locals()))
+    layout = estimate.layout
+
+    def errors(both: tuple[Any, Estimate]) -> list[Array]:
+        found = placed(both[0].spread().errors(), both[1].wanted, both[1].x, jnp.nan)
+        return layout.unflatten(found)
+
+    return layout.only(split, run_afresh(errors, (source, estimate))).tree
 
 
 def covariance(
@@ -72,15 +96,21 @@ def covariance(
     args: Any = (),
     *,
     kind: str = "hessian",
+    of: Any = None,
     bounds: Any = None,
     fixed: Any = None,
     has_aux: bool = False,
     value_and_grad: bool | Literal["forward"] = False,
+    preconditioner: Callable[[Any], Any] | None = None,
+    mask: Any = None,
+    loss: str = "linear",
+    f_scale: ArrayLike = 1.0,
 ) -> Array:
     """The covariance of the estimate `x`, as a matrix whose rows `jaxqn.labels(x)` names.
 
     An entry's row and column are 0 if it is fixed, NaN if it rests on a bound, and infinite if the
-    data leave it open.
+    data leave it open. The arguments are those of `standard_errors`. With `of`, the matrix has
+    only the rows and columns of those entries, in the order of `labels`.
 
     ```python
     import jax.numpy as jnp
@@ -94,42 +124,22 @@ def covariance(
     assert jnp.allclose(jaxqn.covariance(lambda mean: terms(mean).sum(), 3.0), 1 / 3)
     assert jnp.allclose(jaxqn.covariance(terms, 3.0, kind="sandwich"), y.var() / 3)
     ```
-
-    Args:
-        f: The negative log-likelihood. For a sandwich it returns one term for each independent
-            observation, in an array or a pytree of them, and x is the minimum of their sum.
-        x: Its minimum, as any pytree.
-        args: Extra arguments, as for `minimize`.
-        kind: `"hessian"` gives H⁻¹. `"sandwich"` gives H⁻¹(Σgᵢgᵢᵀ)H⁻¹, for the gradients gᵢ of the
-            terms, which holds even if the likelihood is not that of the data.
-        bounds: As for `minimize`.
-        fixed: As for `minimize`.
-        has_aux: As for `minimize`.
-        value_and_grad: As for `minimize`, but not True for a sandwich.
     """
-    if not isinstance(kind, str) or kind not in KINDS:
-        raise ValueError(f"kind must be one of {KINDS}, but got {kind!r:.80}.")
+    source, _, _ = _source(f, x, args, dict(locals()))
+    return run_afresh(lambda source: source.spread().matrix(), source)
+
+
+def _source(
+    f: Callable[..., Any], x: Any, args: Any, options: Mapping[str, Any]
+) -> tuple[Likelihood | Sandwich | Residual, Estimate, Split]:
+    """What gives this `kind` of error."""
+    kind, args = checked_kind(options, KINDS), as_args(args)
+    estimate, split = Estimate.of(f, x, args, options)
     if kind == "hessian":
-        likelihood, _ = Likelihood.of(f, x, args, bounds, fixed, has_aux, value_and_grad)
-        return run_afresh(lambda at: at.spread().matrix(), likelihood)
-    if value_and_grad is True:
-        raise ValueError("A sandwich needs the gradient of each term. Leave value_and_grad out.")
-    scores, terms, _ = capture_fit(f, as_start(x, fixed), as_args(args), has_aux, None, "f")
-    if Layout.of(terms).size == 1:
-        raise ValueError(
-            'With kind="sandwich", f must return one term for each observation, but it returned '
-            "one number. Leave out the sum."
-        )
-
-    def total(*inputs: Any) -> Array:
-        return sum(map(jnp.sum, jax.tree.leaves(split_aux(f(*inputs), has_aux)[0])))  # type: ignore[return-value]
-
-    def sandwich(both: tuple[Likelihood, Any]) -> Array:
-        at, scores = both
-        return at.sandwich(scores(at.x).grad).matrix()
-
-    likelihood, _ = Likelihood.of(total, x, args, bounds, fixed, False, value_and_grad)
-    return run_afresh(sandwich, (likelihood, scores))
+        switches = options["has_aux"], options["value_and_grad"]
+        return Likelihood.of(f, estimate, split, args, *switches), estimate, split
+    make = Sandwich.of if kind == "sandwich" else Residual.of
+    return make(f, estimate, split, args, options), estimate, split
 
 
 def propagate(g: Callable[[Any], Any], x: Any, covariance: Any) -> tuple[Any, Any]:

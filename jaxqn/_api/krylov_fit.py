@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxqn._api import memory
 from jaxqn._api.options import as_search
@@ -19,7 +20,12 @@ from jaxqn._boundary.jaxpr.remesh import on_mesh_of
 from jaxqn._boundary.layout import Layout, Split
 from jaxqn._boundary.linearised import Linearised
 from jaxqn._boundary.objective import flat_like
-from jaxqn._boundary.products import as_preconditioner, capture_products, products
+from jaxqn._boundary.products import (
+    as_preconditioner,
+    capture_products,
+    products,
+    require_reverse_mode,
+)
 from jaxqn._boundary.shards import in_step
 from jaxqn._boundary.tangents import compiled
 from jaxqn._fit.iterate import Setup as FitSetup
@@ -46,7 +52,7 @@ def solve(
     layout, terms = Layout.of(x), fit.terms
     like = flat_like(layout, x)
     cost = in_step(capture(_cost, (residual, terms), like), like, reverse_mode=True)
-    linearise = capture_products(_weighted, (residual, terms.loss), x)
+    linearise = capture_products(Partial(_weighted, residual, terms.loss), x)
     model = GaussNewton(linearise, terms.held, as_preconditioner(options.get("preconditioner"), x))
     setup = Setup(model, as_search(model.default_search, layout.dtype), fit.problem, None)
     result = Task(
@@ -64,20 +70,17 @@ def _cost(bound: tuple[Captured, Terms], x: Array) -> Point:
         point = residual(x)
         return jnp.sum(terms.costs(point.fun, jnp.ones((), x.dtype))), point
 
-    if products(lambda x: residual(x).fun, x)[1].transposed is None:
-        raise ValueError(
-            'method="krylov" needs reverse mode, which cannot differentiate this residual. A '
-            "while_loop is the usual cause: use lax.scan, or a fori_loop of fixed length."
-        )
+    require_reverse_mode(products(lambda x: residual(x).fun, x)[1])
     (fun, point), grad = jax.value_and_grad(cost, has_aux=True)(x)
     return point._replace(fun=jnp.where(terms.loss.scale > 0, fun, jnp.nan), grad=grad)
 
 
-def _weighted(bound: tuple[Captured, Loss], x: Array) -> Array:
+def _weighted(residual: Captured, loss: Loss, x: Array) -> Point:
     """√W·r, whose Jacobian is √W·J."""
-    residual, loss = bound
-    r = residual(x).fun
-    return r * lax.stop_gradient(jnp.sqrt(loss.weights(r))) if loss.is_robust else r
+    point = residual(x)
+    if not loss.is_robust:
+        return point
+    return point._replace(fun=point.fun * lax.stop_gradient(jnp.sqrt(loss.weights(point.fun))))
 
 
 @compiled

@@ -225,7 +225,7 @@ def as_setup(x: Split, mask: Any, eps: float, options: Mapping[str, Any]) -> Set
     """The checked options, for a flat `mask`."""
     chosen, dtype = DEFAULTS | dict(options), Layout.of(x).dtype
     region = as_region(chosen["bounds"], x, chosen["fixed"])
-    loss = _as_loss(chosen["loss"], chosen["f_scale"], dtype)
+    loss = as_loss(chosen["loss"], chosen["f_scale"], dtype)
     return Setup(
         terms=Terms(loss, mask, region if isinstance(region, Box) else None),
         problem=Problem(region, _options.as_limits(chosen, dtype), eps),
@@ -233,7 +233,7 @@ def as_setup(x: Split, mask: Any, eps: float, options: Mapping[str, Any]) -> Set
     )
 
 
-def _as_loss(name: Any, f_scale: Any, dtype: Any) -> Loss:
+def as_loss(name: Any, f_scale: Any, dtype: Any) -> Loss:
     if not isinstance(name, str) or name not in RHO:
         raise ValueError(f"Unknown loss {name!r}. Choose from {', '.join(RHO)}.")
     scale = _options.as_scalar("f_scale", f_scale, dtype)

@@ -2,30 +2,42 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jaxqn._api.estimate import Estimate, checked_kind
+from jaxqn._api.least_squares import as_loss
 from jaxqn._api.likelihood import Likelihood
-from jaxqn._api.options import DEFAULTS, as_limits, as_scalar, as_search
+from jaxqn._api.options import DEFAULTS, as_args, as_limits, as_scalar, as_search
+from jaxqn._api.residual_errors import check_rows
+from jaxqn._base.arrays import dot, norm
 from jaxqn._base.loop import Watchers, run
 from jaxqn._base.protocol import Learnt, Point
 from jaxqn._base.status import Status, is_success
 from jaxqn._boundary import effects
 from jaxqn._boundary.jaxpr.cache import is_traced, run_afresh
+from jaxqn._boundary.jaxpr.capture import Captured
 from jaxqn._boundary.jaxpr.remesh import on_mesh_of
 from jaxqn._boundary.jaxpr.sharing import Shared
-from jaxqn._boundary.layout import Layout
+from jaxqn._boundary.layout import Layout, Split
+from jaxqn._boundary.products import capture_products
+from jaxqn._boundary.residual import capture_residual, flat_mask
 from jaxqn._boundary.tangents import compiled
+from jaxqn._fit.sample import Terms
 from jaxqn._inference.covariance import Spread
 from jaxqn._inference.profile import Profiler, measured_noise
 from jaxqn._minimise.driver import Minimiser
 from jaxqn._minimise.iterate import Setup
+from jaxqn._models.base import Model
 from jaxqn._models.dense import Bfgs, InverseHessian
+from jaxqn._models.gauss_newton import GaussNewton
+from jaxqn._models.limited import Lbfgs
 from jaxqn._problem.problem import Problem
 from jaxqn._problem.region import Box
 
@@ -51,10 +63,14 @@ def profile(
     args: Any = (),
     *,
     sigmas: ArrayLike = 1.0,
+    kind: str = "hessian",
+    of: Any = None,
     bounds: Any = None,
     fixed: Any = None,
     has_aux: bool = False,
     value_and_grad: bool | Literal["forward"] = False,
+    preconditioner: Callable[[Any], Any] | None = None,
+    mask: Any = None,
 ) -> Profile:
     """For each entry of `x`, where f, minimised over the others, has risen by `sigmas`²/2.
 
@@ -78,20 +94,72 @@ def profile(
         x: Its minimum, as any pytree of real numbers.
         args: Extra arguments, as for `minimize`.
         sigmas: 1 gives 68% intervals, and 1.96 gives 95%. It may be traced.
+        kind: `"residual"` if f is the function that `least_squares` took. The likelihood is then
+            Σr²/2s², with the s of `Fit.stderr`.
+        of: The entries that are wanted, as for `standard_errors`. The others have NaN for their
+            ends, and no `success`.
         bounds: As for `minimize`.
         fixed: As for `minimize`. Both ends of a fixed entry are its value.
         has_aux: As for `minimize`.
         value_and_grad: As for `minimize`.
+        preconditioner: As for `standard_errors`.
+        mask: For a residual, as for `least_squares`.
     """
-    likelihood, split = Likelihood.of(f, x, args, bounds, fixed, has_aux, value_and_grad)
-    layout = likelihood.layout
+    options, args = dict(locals()), as_args(args)
+    kind = checked_kind(options, ("hessian", "residual"))
+    estimate, split = Estimate.of(f, x, args, options)
+    layout = estimate.layout
     if layout.is_complex:
         raise TypeError("profile needs a real x. Split it into real and imaginary parts.")
     level = as_scalar("sigmas", sigmas, layout.dtype)
     if level is None or not (is_traced(level) or 0 < level < jnp.inf):
         raise ValueError(f"sigmas must be positive and finite, but got {sigmas}.")
-    ends: Any = _profile(likelihood, run_afresh(Likelihood.spread, likelihood), level)
+    if kind == "residual":
+        likelihood, model = _of_residual(f, estimate, split, args, options)
+    else:
+        likelihood = Likelihood.of(f, estimate, split, args, has_aux, value_and_grad)
+        model = Lbfgs(preconditioner=estimate.preconditioner) if likelihood.large else Bfgs()
+    ends: Any = _profile(likelihood, model, run_afresh(Likelihood.of_all, likelihood), level)
     return Profile(*(layout.only(split, leaves).tree for leaves in ends))
+
+
+def _of_residual(
+    f: Callable[..., Any],
+    estimate: Estimate,
+    x: Split,
+    args: tuple[Any, ...],
+    options: Mapping[str, Any],
+) -> tuple[Likelihood, Model]:
+    """The likelihood of a residual whose scatter is as at the estimate, and a method for it."""
+    layout, mask = estimate.layout, options["mask"]
+    residual, blank, eps = capture_residual(f, x, args, options["has_aux"], mask, "f")
+    check_rows(blank)
+    loss = as_loss("linear", 1.0, layout.dtype)
+    terms = Terms(loss, None if mask is None else flat_mask(mask, blank), estimate.box)
+    s = run_afresh(_scatter, (residual, terms, estimate))
+    standardised = Partial(_standardised, residual, s)
+
+    def chi_square(tree: Any, standardised: Callable[[Array], Point]) -> Array:
+        r = standardised(layout.flatten(layout.unknowns(Split.of(tree)))).fun
+        return dot(r, r) / 2
+
+    likelihood = Likelihood.of(chi_square, estimate, x, (standardised,))
+    likelihood = dataclasses.replace(likelihood, eps=eps)
+    if not likelihood.large:
+        return likelihood, Bfgs()
+    linearise = capture_products(standardised, x)
+    return likelihood, GaussNewton(linearise, estimate.held, estimate.preconditioner)
+
+
+def _scatter(given: tuple[Captured, Terms, Estimate]) -> Array:
+    residual, terms, estimate = given
+    r = residual(estimate.x).fun
+    return terms.scatter(r, norm(r), estimate.layout.size)[1]
+
+
+def _standardised(residual: Captured, s: Array, x: Array) -> Point:
+    point = residual(x)
+    return point._replace(fun=point.fun / s)
 
 
 def _no_derivative(*_: Any) -> Any:
@@ -102,28 +170,35 @@ def _no_derivative(*_: Any) -> Any:
 
 
 @functools.partial(compiled, tangent=_no_derivative)
-def _profile(likelihood: Likelihood, spread: Spread, sigmas: Array) -> list[list[Array]]:
-    lower, upper, success = effects.scheduled(_intervals, likelihood, spread, sigmas)
-    layout = likelihood.layout
+def _profile(
+    likelihood: Likelihood, model: Model, spread: Spread, sigmas: Array
+) -> list[list[Array]]:
+    lower, upper, success = effects.scheduled(_intervals, likelihood, model, spread, sigmas)
+    layout = likelihood.estimate.layout
     flags = Layout(layout.positions, layout.shapes, (success.dtype,) * len(layout.shapes))
     with on_mesh_of((likelihood, sigmas)):
         return [layout.unflatten(lower), layout.unflatten(upper), flags.unflatten(success)]
 
 
-def _intervals(likelihood: Likelihood, spread: Spread, sigmas: Array) -> tuple[Array, ...]:
-    evaluate, x, model = Shared(likelihood.evaluate), likelihood.x, Bfgs()
+def _intervals(
+    likelihood: Likelihood, model: Model, spread: Spread, sigmas: Array
+) -> tuple[Array, ...]:
+    evaluate, estimate = Shared(likelihood.evaluate), likelihood.estimate
+    x, box = estimate.x, estimate.box
     limits, search = jax.tree.map(
         jnp.asarray, (as_limits(DEFAULTS, x.dtype), as_search(model.default_search, x.dtype))
     )
-    problem = Problem(likelihood.box, limits, likelihood.eps)
+    problem = Problem(box, limits, likelihood.eps)
 
-    def minimise(start: Array, box: Box, H: Array, fresh: Array) -> tuple[Point, Array]:
+    def minimise(start: Array, box: Box, H: Array | None, fresh: Array) -> tuple[Point, Array]:
         setup = Setup(model, search, dataclasses.replace(problem, region=box), None)
         minimiser: Any = Minimiser(evaluate, setup)
-        it, _ = run(minimiser, Watchers(), minimiser.start(start, Learnt(InverseHessian(H), fresh)))
+        earlier = None if H is None else Learnt(InverseHessian(H), fresh)
+        it, _ = run(minimiser, Watchers(), minimiser.start(start, earlier))
         # Another entry may go to infinity: f has then levelled off at its least value.
         return it.point, is_success(it.status) | (it.status == Status.UNDETERMINED.value)
 
-    point, box = evaluate(x), likelihood.box
+    point = evaluate(x)
     noise = measured_noise(evaluate, point, spread, box, problem.eps)
-    return Profiler(minimise, point, spread, box, sigmas, noise, problem.eps).intervals()
+    profiler = Profiler(minimise, point, spread, box, sigmas, noise, problem.eps, model.dense)
+    return profiler.intervals(estimate.wanted)

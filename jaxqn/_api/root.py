@@ -112,7 +112,7 @@ def root(
     name = _checked_method(method, layout, chosen, preconditioner)
     equations = capture_equations(g, x, args, chosen["has_aux"])
     if name == "krylov":
-        linearise = capture_products(lambda g, x: g(x).fun, equations.evaluate, x)
+        linearise = capture_products(equations.evaluate, x)
         found: Method = NewtonKrylov(linearise, as_preconditioner(preconditioner, x))
     else:
         hess_inv0 = _options.as_first_inverse(chosen["hess_inv0"], layout, positive=False)

@@ -153,6 +153,18 @@ def _replicated(like: Array) -> Any:
     return sharding.update(spec=jax.P()) if any(sharding.spec) else None
 
 
+def taken(rows: Array, indices: Array | None) -> Array:
+    """Some of the rows, which may be sharded; or all, for None."""
+    return rows if indices is None else rows.at[indices].get(out_sharding=_replicated(rows))
+
+
+def placed(values: Array, indices: Array | None, like: Array, elsewhere: Any) -> Array:
+    """The inverse of `taken`, for a vector `like` this one."""
+    if indices is None:
+        return values
+    return jnp.full(like.shape, elsewhere, values.dtype).at[indices].set(values)
+
+
 def row_sum(weights: Array, rows: Array) -> Array:
     """The sum of the rows, each times its weight."""
     if isinstance(rows, Blocks):

@@ -1,4 +1,4 @@
-"""The options `bounds`, `fixed` and `l1`, checked and flattened."""
+"""The options `bounds`, `fixed`, `of` and `l1`, checked and flattened."""
 
 import numbers
 from collections.abc import Hashable, Mapping, Set
@@ -86,21 +86,37 @@ def fixed_leaves(fixed: Any, x: Split) -> set[int]:
     return {position for position, held in flags if not is_traced(held) and np.all(held)}
 
 
-def _as_flags(fixed: Any, x: Split) -> list[Any]:
-    """The `fixed` option, as booleans for each floating leaf of x."""
-    form = "fixed must be a list of keys, or booleans as a prefix of x0"
-    keys = [fixed] if isinstance(fixed, str) else fixed
+def wanted_entries(of: Any, x: Split) -> np.ndarray:
+    """The indices in the flat vector of the entries that the `of` option names."""
+    layout, flags = Layout.of(x), _as_flags(of, x, "of")
+    if is_traced(flags):
+        raise TypeError(
+            "of sets the shape of the answer, so it cannot be traced. Use keys or NumPy's booleans."
+        )
+    parts = [
+        np.tile(np.broadcast_to(flag, shape).ravel(), 2 if dtype.kind == "c" else 1)
+        for flag, shape, dtype in zip(flags, layout.shapes, layout.dtypes, strict=True)
+    ]
+    if not (wanted := np.flatnonzero(np.concatenate(parts))).size:
+        raise ValueError("of names no entry of x. Leave it out for all of them.")
+    return wanted.astype(np.int32)
+
+
+def _as_flags(chosen: Any, x: Split, option: str = "fixed") -> list[Any]:
+    """An option that chooses some entries, as booleans for each floating leaf of x."""
+    form = f"{option} must be a list of keys, or booleans as a prefix of x0"
+    keys = [chosen] if isinstance(chosen, str) else chosen
     if isinstance(keys, list | tuple | Set) and (
         isinstance(x.tree, Mapping) or all(isinstance(key, str) for key in keys)
     ):
         if not all(isinstance(key, Hashable) and not isinstance(key, bool) for key in keys):
-            raise ValueError(f"{form}, but got {fixed!r:.80} for a dict.")
-        fixed = dict.fromkeys(keys, True)
-    fixed = by_name("fixed", fixed, x.tree, None) if isinstance(fixed, Mapping) else fixed
-    for leaf in jax.tree.leaves(fixed):
+            raise ValueError(f"{form}, but got {chosen!r:.80} for a dict.")
+        chosen = dict.fromkeys(keys, True)
+    chosen = by_name(option, chosen, x.tree, None) if isinstance(chosen, Mapping) else chosen
+    for leaf in jax.tree.leaves(chosen):
         if (leaf if is_array(leaf) else np.asarray(leaf)).dtype != bool:
             raise TypeError(f"{form}, but it holds {leaf!r:.80}.")
-    return _per_unknown(fixed, False, x, form)
+    return _per_unknown(chosen, False, x, form)
 
 
 @jax.jit

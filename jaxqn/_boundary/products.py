@@ -7,6 +7,7 @@ import jax
 from jax import Array
 
 from jaxqn._base.arrays import filled_like
+from jaxqn._base.protocol import Point
 from jaxqn._boundary.jaxpr.capture import Captured, capture
 from jaxqn._boundary.jaxpr.reading import is_reverse_only
 from jaxqn._boundary.jaxpr.zeros import with_strong_zeros
@@ -35,16 +36,24 @@ def transpose_of(linear: Linear, x: Array) -> Linear | None:
     return lambda u: transposed(u)[0]
 
 
-def capture_products(f: Callable[[Any, Array], Array], bound: Any, x: Split) -> Captured:
-    """Trace `products` of `f(bound, ·)`, since a cached solve cannot differentiate f."""
-
-    def linearise(bound: Any, flat: Array) -> tuple[Array, Jacobian]:
-        value, J = products(lambda flat: f(bound, flat), flat)
-        return value, Jacobian(
-            _frozen(J.times, flat), J.transposed and _frozen(J.transposed, value)
+def require_reverse_mode(J: Jacobian) -> tuple[Linear, Linear]:
+    """Both products, as a fit needs them."""
+    if J.transposed is None:
+        raise ValueError(
+            "A fit without a matrix needs reverse mode, which cannot differentiate this residual. "
+            "A while_loop is the usual cause: use lax.scan, or a fori_loop of fixed length."
         )
+    return J.times, J.transposed
 
-    return capture(linearise, bound, flat_like(Layout.of(x), x))
+
+def capture_products(residual: Callable[[Array], Point], x: Split) -> Captured:
+    """Trace the `products` of a residual, since a cached solve cannot differentiate it."""
+
+    def linearise(residual: Callable[[Array], Point], flat: Array) -> tuple[Array, Jacobian]:
+        r, (times, transposed) = products(lambda flat: residual(flat).fun, flat)
+        return r, Jacobian(_frozen(times, flat), transposed and _frozen(transposed, r))
+
+    return capture(linearise, residual, flat_like(Layout.of(x), x))
 
 
 def _frozen(product: Linear, like: Array) -> Captured:

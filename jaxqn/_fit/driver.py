@@ -15,9 +15,17 @@ from jaxqn._fit import factors
 from jaxqn._fit.check import Hessian, claim, conclude
 from jaxqn._fit.descent import Descent, begin
 from jaxqn._fit.iterate import FitIterate, Setup
+from jaxqn._fit.sample import Terms
 from jaxqn._fit.verdict import verdict
 from jaxqn._problem.start import Start
 from jaxqn._survey.driver import survey
+
+
+def with_errors(terms: Terms, linearised: Point) -> Point:
+    """The cost and its gradient, with the `Errors` for a sample. All have derivatives."""
+    factorise = functools.partial(factors.outside_a_solve, differentiable=True)
+    point = terms.sample(linearised, factorise)
+    return point._replace(sample=terms.errors(point.sample, factorise))
 
 
 @pytree
@@ -31,11 +39,7 @@ class Fitter(Stages):
     minimises: ClassVar[bool] = True
 
     def differentiable(self, x: Array) -> Point:
-        """The cost and its gradient, with the `Errors` for a sample."""
-        terms = self.setup.terms
-        factorise = functools.partial(factors.outside_a_solve, differentiable=True)
-        point = terms.sample(self.evaluate(x), factorise)
-        return point._replace(sample=terms.errors(point.sample, factorise))
+        return with_errors(self.setup.terms, self.evaluate(x))
 
     def point(self, x: Array) -> Point:
         return self.evaluate.in_loops(x)

@@ -7,7 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._base.arrays import divide, epsilon, matmul, norm, outer
+from jaxqn._base.arrays import (
+    divide,
+    epsilon,
+    filled_like,
+    matmul,
+    norm,
+    outer,
+    row_products,
+    taken,
+)
 
 # Of Newton's, to confirm a sandwich. Where there is no minimum, its error is at most about one.
 STEPS = 4
@@ -42,27 +51,31 @@ class Spread(NamedTuple):
         """The entries whose row of L holds."""
         return ~(self.lost | self.unknown | self.fixed)
 
-    def sandwiched(self, scores: Array) -> "Spread":
-        """H⁻¹(Σgᵢgᵢᵀ)H⁻¹, for the gᵢ as columns. They sum to zero, so n of them are too few."""
-        free = ~(self.unknown | self.fixed)
-        L = matmul(self.L, matmul(self.L.T, jnp.where(free[:, None], scores, 0)))
-        return self._replace(L=L, lost=self.lost | (scores.shape[1] <= jnp.sum(free, dtype="i4")))
+    def selected(self, wanted: Array | None) -> "Spread":
+        """That of some entries, or of all."""
+        return Spread(*(taken(field, wanted) for field in self))
 
-    def confirmed(
-        self, hessian: "Spread", grad: Array, gradient: Callable[[Array], Array]
+    def sandwiched(
+        self, scores: Array, gradient: Callable[[Array], Array], wanted: Array | None
     ) -> "Spread":
-        """Less the entries that a few of Newton's steps do not carry past the minimum.
+        """H⁻¹(Σgᵢgᵢᵀ)H⁻¹, from the Lᵀgᵢ as columns. The gᵢ sum to zero, so n of them are too few.
 
         On the way to infinity, as for separated data, the Hessian and the scores vanish together,
-        and a sandwich stays finite. `gradient` gives `grad` anew, after a move from the estimate.
+        and a sandwich stays finite. So an entry is also open unless a few of Newton's steps carry
+        it past the minimum. `gradient` gives that of f, after a move from the estimate.
         """
+        too_few = scores.shape[1] <= jnp.sum(~(self.unknown | self.fixed), dtype="i4")
+        known = self.is_plain() & ~too_few
 
-        def newton(grad: Array) -> Array:
-            return -matmul(hessian.L, matmul(jnp.where(self.is_plain(), grad, 0), hessian.L))
+        def newton(move: Array) -> Array:
+            grad = jnp.where(known, gradient(move), 0)
+            return -matmul(self.L, row_products(self.L.T, grad))
 
-        step = lax.stop_gradient(newton(grad))
-        missed = newton(gradient(STEPS * step)) + (STEPS - 1) * step
-        return self._replace(lost=self.lost | (jnp.abs(missed) > self.errors()))
+        step = lax.stop_gradient(newton(filled_like(self.L[:, 0], 0)))
+        missed = taken(newton(STEPS * step) + (STEPS - 1) * step, wanted)
+        some = self.selected(wanted)
+        some = some._replace(L=matmul(some.L, scores), lost=some.lost | too_few)
+        return some._replace(lost=some.lost | (jnp.abs(missed) > some.errors()))
 
 
 def propagated(slopes: Array, C: Array) -> Array:

@@ -63,12 +63,17 @@ def by_products(evaluate: Evaluate, point: Point, free: Array, region: Unconstra
     curvatures, turn = jnp.linalg.eigh(matmul(times_hessian(x, along.T), along))
     along, eps = matmul(along, turn), epsilon(x)
     # Just off its floor, a flat but curved valley shows a curvature. That changes across the floor.
-    across = lax.stop_gradient(region.clip(x - 4 * jnp.where(free, units**2 * point.grad, 0)))
-    own = jnp.sum(times_hessian(across, along.T) * along.T, axis=1)
+    nearby = across(x, point.grad, units, free, region)
+    own = jnp.sum(times_hessian(nearby, along.T) * along.T, axis=1)
     change = jnp.abs(own - curvatures)
     blur = BLUR * eps * jnp.maximum(curvatures[-1], 1) + jnp.fmin(change, eps**0.5)
     least = jnp.fmin(HIDDEN * blur, jnp.maximum(jnp.abs(own), (4 * BLUR * eps) ** 2))
     return Spectrum(units, matmul(rough, turn), curvatures, blur, least)
+
+
+def across(x: Array, grad: Array, units: Array, free: Array, region: Unconstrained) -> Array:
+    """A point on the other side of the floor of any valley that x is in."""
+    return lax.stop_gradient(region.clip(x - 4 * jnp.where(free, units**2 * grad, 0)))
 
 
 def by_differences(

@@ -11,7 +11,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._base import control
-from jaxqn._base.arrays import diagonal_matrix, divide, dot, matmul, norm, outer, select, uneven
+from jaxqn._base.arrays import (
+    diagonal_matrix,
+    divide,
+    dot,
+    matmul,
+    norm,
+    outer,
+    placed,
+    select,
+    uneven,
+)
 from jaxqn._base.protocol import Point
 from jaxqn._inference.covariance import Spread
 from jaxqn._problem.region import Box
@@ -28,7 +38,7 @@ LOWER = 0.01
 NEARBY = (-0.049, -0.031, -0.019, -0.011, 0.013, 0.023, 0.037, 0.047)
 
 # From a start, in a box, with an inverse Hessian unless it is fresh: the point and its success.
-Minimise = Callable[[Array, Box, Array, Array], tuple[Point, Array]]
+Minimise = Callable[[Array, Box, Array | None, Array], tuple[Point, Array]]
 
 
 def measured_noise(
@@ -36,7 +46,7 @@ def measured_noise(
 ) -> Array:
     """The error to expect in a rise of f: what its slopes miss nearby, where terms may cancel."""
     L = jnp.where(spread.is_plain()[:, None], spread.L, 0)
-    weights = 2 + uneven(L[0])
+    weights = 2 + uneven(L.sum(axis=0))
     direction = matmul(L, weights / norm(weights))
 
     def miss(distance: Array) -> Array:
@@ -74,21 +84,24 @@ class Profiler(NamedTuple):
     sigmas: Array
     noise: Array  # in f
     eps: float
+    dense: bool  # `minimise` takes an inverse Hessian
 
-    def intervals(self) -> tuple[Array, Array, Array]:
-        """The lower ends, the upper ends, and where both were found."""
+    def intervals(self, wanted: Array | None) -> tuple[Array, Array, Array]:
+        """The lower ends, the upper ends, and where both were found; for the `wanted` entries."""
         x, n = self.point.x, self.point.x.size
+        entries = jnp.arange(n, dtype=jnp.int32) if wanted is None else wanted
+        sides = 2 * entries[:, None] + jnp.arange(2, dtype=jnp.int32)[None, :]
         # One more walk holds no entry, and only looks for a lower minimum.
-        walks = lax.map(self._walk, jnp.arange(2 * n + 1, dtype=jnp.int32))
-        trials, found, sound, lowest = walks
+        trials, found, sound, lowest = lax.map(self._walk, jnp.append(sides, jnp.int32(2 * n)))
         distances = jnp.where(found, trials, jnp.inf)
-        below, above = distances[0:-1:2], distances[1::2]
+        below, above = (placed(distances[i:-1:2], wanted, x, jnp.nan) for i in (0, 1))
+        both = placed(sound[0:-1:2] & sound[1::2], wanted, x, False)
         lower = jnp.where(below >= x - self.box.lower, self.box.lower, x - below)
         upper = jnp.where(above >= self.box.upper - x, self.box.upper, x + above)
         rise, usable = self.sigmas**2 / 2, jnp.isfinite(self.point.fun) & self.box.is_valid()
         usable &= (self.sigmas > 0) & jnp.all(self.box.clip(x) == x)
         least = jnp.min(lowest) >= -(LOWER * jnp.minimum(rise, 0.5) + self.noise)
-        success = sound[0:-1:2] & sound[1::2] & least & usable & (self.noise < USELESS * rise)
+        success = both & least & usable & (self.noise < USELESS * rise)
         return jnp.where(usable, lower, jnp.nan), jnp.where(usable, upper, jnp.nan), success
 
     def _walk(self, index: Array) -> tuple[Array, ...]:
@@ -100,13 +113,15 @@ class Profiler(NamedTuple):
 
         # The Hessian foretells the end, how the others follow, and their curvature on the way.
         L = jnp.where(plain[:, None], self.spread.L, 0)
-        C = matmul(L, L.T)
-        column = jnp.sum(jnp.where(entry[None, :], C, 0), axis=1)
+        column = matmul(L, jnp.sum(jnp.where(entry[:, None], L, 0), axis=0))
         # A bound is often the edge of f's domain, so the walk stops just short of it.
         inner = Box(*box.just_inside())
         variance, room = own(column), own(jnp.where(side > 0, inner.upper - x, x - inner.lower))
-        H = C - outer(column, divide(column, variance))
-        H += diagonal_matrix(jnp.where(entry, variance, self.eps * jnp.diagonal(C)))
+        H = None
+        if self.dense:
+            C = matmul(L, L.T)
+            H = C - outer(column, divide(column, variance))
+            H += diagonal_matrix(jnp.where(entry, variance, self.eps * jnp.diagonal(C)))
         fresh = jnp.any(~plain & ~self.spread.fixed & ~entry)
         size = jnp.where(own(x) != 0, jnp.abs(own(x)), 1)
         slope = own(self.point.grad)

@@ -40,12 +40,13 @@ class Hessian(NamedTuple):
         """
         product, units = self.product, self.units
 
+        def evened(v: Array) -> Array:
+            return units * product(units * v)
+
         def in_units(_: Linear, b: Array) -> Array:
             b = jnp.where(units == 0, 0, units * b)
             inverse = vetted(self.inverse, units, units, divide(b, largest(b)), definite=True)
-            found = conjugate_gradients(
-                lambda v: units * product(units * v), b, inverse, like=units
-            )
+            found = conjugate_gradients(evened, b, inverse, like=units)
             solved = (found.left <= epsilon(b) ** 0.5) & ~(found.concave & definite)
             return jnp.where(solved, units * found.closest, jnp.nan)
 

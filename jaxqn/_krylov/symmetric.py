@@ -20,7 +20,7 @@ class Solution(NamedTuple):
     z: Array  # the lowest point of ½zᵀAz - bᵀz
     closest: Array  # the z with the least residual
     left: Array  # ... and the length of that, over b's
-    concave: Array  # A has shown a negative curvature
+    concave: Array  # b has more than a trace along a negative curvature of A
 
 
 class _Progress(NamedTuple):
@@ -82,7 +82,8 @@ def conjugate_gradients(
         z = jnp.where(alpha == 0, z, z + alpha * p)
         residual = now.residual - alpha * Ap
         left = jnp.sqrt(dot(residual, residual) / bb)
-        found = Solution(z, *select(left < least, (z, left), (closest, least)), concave | negative)
+        concave |= negative & (least > eps**0.5)
+        found = Solution(z, *select(left < least, (z, left), (closest, least)), concave)
         idle = jnp.where(left < least, 0, now.idle + 1)
         return _Progress(found, residual, p, weight, now.turns + 1, idle, ended)
 

@@ -24,17 +24,24 @@ from jaxqn._base.arrays import (
     row_products,
     row_sum,
     select,
+    store_row,
 )
 from jaxqn._base.protocol import Point
 from jaxqn._base.pytree import STATIC, pytree
 from jaxqn._krylov.operators import levelled
 from jaxqn._problem.problem import Problem
+from jaxqn._problem.thresholds import ROUGHEST
 from jaxqn._roots import evidence
 from jaxqn._roots.linear import finite_or_zero
 from jaxqn._roots.methods import Method, Turn
 
 # The combination is found with this many roundings added to the diagonal of its matrix.
 RIDGE = 16
+# A change in g of this many roundings of x may be noise.
+NOISE = 8
+# It restarts after this many times `memory` pairs. Rounding grows from pair to pair along any
+# direction that g cannot see, and would change what F conserves, such as a total probability.
+CYCLE = 3
 # Once g is near the rounding of x, x may grow by no more than this factor. Otherwise x + exp(-x)
 # would have a fixed point wherever its second term is rounded away.
 LAST_GROWTH = 1.03
@@ -48,7 +55,7 @@ class Mixing(NamedTuple):
     steps: Array  # the changes in x, as rows, each divided by the length of its change in g
     changes: Array  # those in g, at unit length
     overlaps: Array  # their inner products; zero for a pair that does not count
-    slot: Array  # where the next pair goes
+    pairs: Array  # since the last restart
     base: Array
     residual: Array  # g there
     size: Array  # ‖g‖
@@ -63,8 +70,8 @@ class Mixing(NamedTuple):
         return finite_or_zero(self.target - point.x)
 
     def terms(self, x: Array) -> Array:
-        """A guess, as F may mix any entries. One that is zero must be so exactly."""
-        return jnp.where(x == 0, 0, jnp.abs(x) + largest(x))
+        """Of these, only x itself is known."""
+        return jnp.abs(x)
 
     def weights(self) -> Array:
         return filled_like(self.base, 1)
@@ -86,7 +93,7 @@ class Anderson(Method):
     hess_inv0: Array | None
     memory: int = dataclasses.field(metadata=STATIC)
 
-    last_resort = 1000  # plain steps are cheap, and may climb for long
+    iterates = True
 
     def blank(self, x: Array, earlier: Mixing | None) -> Mixing:
         zeros, zero, none = filled_like(x, 0), jnp.zeros((), x.dtype), jnp.int32(0)
@@ -102,7 +109,7 @@ class Anderson(Method):
     def refreshed(self, problem: Problem, model: Mixing, point: Point) -> Mixing:
         model = _based(model, point, norm(point.fun), problem.eps)
         target = point.x + self._plain_step(point.fun)
-        return model._replace(overlaps=jnp.zeros_like(model.overlaps), target=target)
+        return _cleared(model)._replace(target=target)
 
     def after(self, problem: Problem, model: Mixing, turn: Turn) -> tuple[Mixing, Array]:
         trial = turn.trial
@@ -112,14 +119,19 @@ class Anderson(Method):
         missed = model._replace(misses=model.misses + 1)
         follows = finite & (plain | (size < model.size))
         model = select(follows, _based(model, trial, size, problem.eps), missed)
-        lost = ~finite | (model.misses > self.memory)
-        model = self._aimed(model._replace(overlaps=jnp.where(lost, 0, model.overlaps)))
+        lost = ~finite | (model.misses > self.memory) | (model.pairs > CYCLE * self.memory)
+        model = self._aimed(select(lost, _cleared(model), model))
         # Even a plain step can leave the domain of F.
         shorter = jnp.where(plain & ~finite, (model.base + trial.x) / 2, model.target)
         return model._replace(target=shorter), turn.taken
 
     def terms_at(self, model: Mixing, point: Point, x: Array) -> Array:
-        return jnp.where(largest(x) > model.ceiling, jnp.inf, jnp.abs(x) + largest(x))
+        return jnp.where(largest(x) > model.ceiling, jnp.inf, filled_like(x, largest(x)))
+
+    def is_worth_probing(self, model: Mixing, point: Point, eps: float) -> Array:
+        """F may mix the entries, so a small one can have the rounding of a large one."""
+        x = jnp.abs(point.x)
+        return evidence.is_negligible(point.fun, x + jnp.minimum(largest(x), x / ROUGHEST), eps)
 
     def is_evident(self, point: Point, eps: float) -> Array:
         """F changes no more than the last digits of the entry."""
@@ -141,6 +153,10 @@ class Anderson(Method):
         return g if H is None else -(H * g if H.ndim == 1 else matmul(H, g))
 
 
+def _cleared(model: Mixing) -> Mixing:
+    return model._replace(overlaps=jnp.zeros_like(model.overlaps), pairs=jnp.int32(0))
+
+
 def _based(model: Mixing, point: Point, size: Array, eps: float) -> Mixing:
     """The model whose next step starts from this point."""
     height = largest(point.x)
@@ -152,15 +168,19 @@ def _based(model: Mixing, point: Point, size: Array, eps: float) -> Mixing:
 
 
 def _with_pair(model: Mixing, s: Array, y: Array) -> Mixing:
-    """A pair that is not finite, or in which g has not changed, takes its slot but is zero."""
-    length = norm(y)
-    usable = (length > 0) & jnp.isfinite(length + divide(s, length).sum())
+    """The model with one more pair, unless that is not finite, or its y is mostly rounding.
+
+    Such pairs would carry x far along any direction in which F leaves it as it is.
+    """
+    length, slot = norm(y), model.pairs % len(model.steps)
+    usable = largest(y) > NOISE * epsilon(y) * largest(model.base)
+    usable &= jnp.isfinite(length + divide(s, length).sum())
     s, y = (jnp.where(usable, divide(v, length), 0) for v in (s, y))
-    steps = lax.dynamic_update_index_in_dim(model.steps, s, model.slot, 0)
-    changes = lax.dynamic_update_index_in_dim(model.changes, y, model.slot, 0)
-    is_new = jnp.arange(len(steps), dtype=jnp.int32) == model.slot
+    steps = store_row(model.steps, slot, s, usable)
+    changes = store_row(model.changes, slot, y, usable)
+    is_new = usable & (jnp.arange(len(steps), dtype=jnp.int32) == slot)
     row = jnp.where(is_new | (diagonal_of(model.overlaps) > 0), row_products(changes, y), 0)
     overlaps = jnp.where(is_new[None, :], row[:, None], model.overlaps)
     overlaps = jnp.where(is_new[:, None], row[None, :], overlaps)
-    slot = (model.slot + 1) % len(steps)
-    return model._replace(steps=steps, changes=changes, overlaps=overlaps, slot=slot)
+    pairs = model.pairs + usable.astype(jnp.int32)
+    return model._replace(steps=steps, changes=changes, overlaps=overlaps, pairs=pairs)

@@ -78,7 +78,7 @@ class Jitter(NamedTuple):
         return whole & clear, candidate._replace(wanted=wanted, nfev=nfev)
 
     def _is_over(self, seen: Changes) -> Array:
-        most = 4 * max(1, int(math.log10(seen.last.size)))
+        most = max(4, 8 * int(math.log10(seen.last.size)))
         if most == 4:
             return seen.probes >= most
         paired = (seen.probes >= 4) & (seen.probes % 2 == 0)

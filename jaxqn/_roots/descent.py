@@ -130,6 +130,8 @@ class Descent(NamedTuple):
         good = self.setup.rule.accepts(it.step, gain) & ~idle
         hidden = min(evidence.HIDDEN * eps, eps**0.5)
         credible = ~it.outrun_by(self.setup.method, here, trial.x, hidden)
+        # The rounding of large entries can hide from ‖g‖ that the small ones have arrived.
+        good |= self.setup.is_evident(trial) & ~self.setup.is_evident(here.point)
         good = jnp.where(here.zeroing, here.is_near(trial, eps), good)
         return good & credible & here.is_usable(trial)
 
@@ -143,5 +145,7 @@ class Descent(NamedTuple):
 
 def _is_close(setup: Setup, it: RootIterate, zeroed: Array | bool = False) -> Array:
     """Whether x is worth a check. A tolerance is pursued for as long as the descent lasts."""
-    close = it.here.is_close(it.exact, setup.problem.eps) | zeroed
+    (point, model, direction, _), eps = it.here, setup.problem.eps
+    close = it.exact & setup.method.is_worth_probing(model, point, eps)
+    close |= evidence.is_negligible(direction, point.x, eps) | zeroed
     return close & (setup.problem.limits.gtol is None)

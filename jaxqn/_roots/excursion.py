@@ -44,8 +44,8 @@ class Excursion(NamedTuple):
 
     def going(self, trip: Trip) -> Array:
         it, limits = self.it, self.setup.problem.limits
-        most = jnp.where(it.stalled, max(self.setup.method.last_resort, MAX_STEPS), MAX_STEPS)
-        going = self.wanted & ~trip.lower & ~trip.close & (trip.nfev < most)
+        going = self.wanted & ~trip.lower & ~trip.close
+        going &= (trip.nfev < MAX_STEPS) | (it.stalled & self.setup.method.iterates)
         return going & limits.allows(it.steps() + trip.nfev, it.nfev + trip.nfev)
 
     def ask(self, trip: Trip) -> Array:
@@ -73,7 +73,9 @@ class Excursion(NamedTuple):
         # Among terms that cancel, Newton's steps end by wandering in their noise.
         last, coming = (largest(divide(p.direction, it.extent)) for p in (before, there))
         settled = there.is_near(point, eps) & (coming >= last) & ~before.zeroing
-        close = there.is_rounding(eps) | settled
+        if setup.method.iterates:  # whose steps need not shrink one by one
+            settled &= (trip.nfev + 1) % MAX_STEPS == 0
+        close = evidence.is_negligible(point.fun, there.model.terms(point.x), eps) | settled
         return Trip(
             there,
             trip.nfev + 1,

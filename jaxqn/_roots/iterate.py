@@ -43,6 +43,10 @@ class Setup:
         tol = self.problem.limits.gtol
         return largest(g) <= (0 if tol is None else tol)
 
+    def is_evident(self, point: Point) -> Array:
+        """Whether the point is a root with no need of a probe."""
+        return jnp.all(self.method.is_evident(point, self.problem.eps))
+
     def refreshed(self, model: Model, point: Point) -> Model:
         """The exact model at this point."""
         return self.method.refreshed(self.problem, model, point)
@@ -79,15 +83,6 @@ class Position(NamedTuple):
     def is_near(self, trial: Point, eps: float) -> Array:
         """Whether a trial is a root but for rounding, of terms that may cancel."""
         return evidence.is_negligible(trial.fun, self.model.terms(trial.x), eps**0.75)
-
-    def is_rounding(self, eps: float) -> Array:
-        """Whether, according to the model, rounding x explains all of g."""
-        return evidence.is_negligible(self.point.fun, self.model.terms(self.point.x), eps)
-
-    def is_close(self, exact: Array | bool, eps: float) -> Array:
-        """Whether the model, which may have the `exact` Jacobian, takes the point for a root."""
-        close = exact & self.is_rounding(eps)
-        return close | evidence.is_negligible(self.direction, self.point.x, eps)
 
 
 def is_finite(point: Point) -> Array:

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxqn._base.protocol import Point
 from jaxqn._problem.problem import Problem
+from jaxqn._roots import evidence
 
 
 class Model(Protocol):
@@ -46,8 +47,8 @@ class Method(abc.ABC):
     hess_inv0: Array | None  # the user's first inverse Jacobian
     preconditioner: Callable[[Array], Array] | None = None
 
-    # The most steps of an excursion that follows a stall, if that is more than the usual.
-    last_resort: ClassVar[int] = 0
+    # The step of its exact model is a plain iteration: cheap and slow, but worth a long run.
+    iterates: ClassVar[bool] = False
 
     @abc.abstractmethod
     def blank(self, x: Array, earlier: Any) -> Any:
@@ -68,6 +69,10 @@ class Method(abc.ABC):
     def terms_at(self, model: Any, point: Point, x: Array) -> Array:
         """`terms` for an x that may be far from the model's `point`."""
         return model.terms(x)
+
+    def is_worth_probing(self, model: Any, point: Point, eps: float) -> Array:
+        """Whether, according to an exact model, rounding x may explain all of g."""
+        return evidence.is_negligible(point.fun, model.terms(point.x), eps)
 
     def is_evident(self, point: Point, eps: float) -> Array:
         """The equations that hold to their last digits, whatever any probe may show."""

@@ -1,6 +1,6 @@
 """The public transformations."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -24,6 +24,8 @@ def lbfgs(
     memory_size: int = DEFAULT_MEMORY,
     scale_init_precond: bool = True,
     linesearch: Search | None = Lbfgs.default_search,
+    *,
+    preconditioner: Callable[[Any], Any] | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """L-BFGS, in the place of `optax.lbfgs`.
 
@@ -36,6 +38,8 @@ def lbfgs(
         scale_init_precond: Fit the first H to the problem. If false, it is the identity.
         linesearch: One of `jaxqn.line_search`, one of optax's, or None for α = 1. With None,
             `update(grads, state, params)` is enough.
+        preconditioner: As for `jaxqn.lbfgs`: a function from a pytree like the parameters to
+            another, which roughly applies the inverse Hessian. It becomes the first H.
 
     ```python
     import jax.numpy as jnp
@@ -55,7 +59,9 @@ def lbfgs(
     assert jnp.allclose(w, 3.0)
     ```
     """
-    return transformation(_limited(memory_size), learning_rate, scale_init_precond, linesearch)
+    return transformation(
+        _limited(memory_size), learning_rate, scale_init_precond, linesearch, M=preconditioner
+    )
 
 
 def bfgs(
@@ -122,7 +128,10 @@ def ssbroyden(
 
 
 def scale_by_lbfgs(
-    memory_size: int = DEFAULT_MEMORY, scale_init_precond: bool = True
+    memory_size: int = DEFAULT_MEMORY,
+    scale_init_precond: bool = True,
+    *,
+    preconditioner: Callable[[Any], Any] | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Turn g into +Hg, with the H of `lbfgs`, for use in `optax.chain`.
 
@@ -143,7 +152,9 @@ def scale_by_lbfgs(
     assert jnp.allclose(w, 3.0)
     ```
     """
-    return transformation(_limited(memory_size), None, scale_init_precond, None, descend=False)
+    return transformation(
+        _limited(memory_size), None, scale_init_precond, None, descend=False, M=preconditioner
+    )
 
 
 def scale_by_bfgs(

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxqn._base.blocks import Blocks, parts
 from jaxqn._boundary.layout import Layout, Split, is_array
+from jaxqn._boundary.products import preconditioned
 from jaxqn.optax._placement import placed_like, typed_like, whole
 
 
@@ -72,6 +73,10 @@ class Parameters:
     def at(self, x: Array) -> Any:
         """The parameters with the values in x."""
         return self.layout.fill(self._split, self._leaves(x)).tree
+
+    def preconditioned(self, M: Any, v: Array) -> Array:
+        """The user's function of a tree like the parameters, applied to a vector."""
+        return self._vector(preconditioned(M, self._split, self._leaves(v)))
 
     def _round(self, v: Array) -> Array:
         if self.layout.is_exact:

@@ -1,5 +1,6 @@
 """The `init` and `update` that all the transformations share."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ from jaxqn._api.options import check_dense_size
 from jaxqn._base.control import varying, varying_axes
 from jaxqn._base.pytree import as_dict
 from jaxqn._models.base import Model
+from jaxqn._models.limited import Lbfgs
 from jaxqn._search.line import LineSearch
 from jaxqn.optax import _lookback, _match, _placement, _searching, _vectors
 from jaxqn.optax._curvature import Estimate
@@ -32,8 +34,14 @@ def transformation(
     dense_limit: int | None = None,
     *,
     descend: bool = True,
+    M: Callable[[Any], Any] | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """The transformation of g into a step along -learning_rate·Hg or, unless `descend`, into Hg."""
+    """The transformation of g into a step along -learning_rate·Hg or, unless `descend`, into Hg.
+
+    M is a preconditioner, for L-BFGS.
+    """
+    if M is not None and resize is False:
+        raise ValueError("A preconditioner is always scaled. Leave scale_init_precond out.")
     if not isinstance(linesearch, LineSearch | optax.GradientTransformation | None):
         raise TypeError(
             f"linesearch must come from jaxqn.line_search or optax, or be None, but got "
@@ -82,6 +90,8 @@ def transformation(
         _match.check(state, view, model, linesearch)
         x, g = view.x, view.flatten(updates)
         state = _vectors.loaded(state, x)
+        if M is not None and isinstance(model, Lbfgs):
+            model = Lbfgs(model.memory, functools.partial(view.preconditioned, M))
         H = Estimate.load(model, state, resize)
         loss = None if value_fn is None else Loss.of(view, value_fn, extra_args)
         scheduled = learning_rate(state.count) if callable(learning_rate) else learning_rate

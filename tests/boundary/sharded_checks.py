@@ -317,3 +317,27 @@ def test_devices_that_share_a_problem_stop_together():
     assert not solve(lambda a: {"maxiter": 2 + a.astype(int)}).nit.any()
     stopped = solve(lambda a: {"callback": lambda state: state.nit > a})
     assert np.all(stopped.status == jaxqn.Status.STOPPED) and np.all(stopped.nit == 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["root", "fit", "fixed point"])
+def test_a_solve_without_a_matrix_stays_sharded(shard, kind):
+    def g(x, a):
+        return 2 * (x - a) + 4 * x**3
+
+    def solve(x0, a):
+        if kind == "fixed point":
+            return jaxqn.fixed_point(lambda x: x - g(x, a) / 20, x0)
+        return (jaxqn.root if kind == "root" else jaxqn.least_squares)(g, x0, a, method="krylov")
+
+    x0, a = shard(np.zeros(N)), shard(np.linspace(-2, 2, N))
+    result, traffic = run(solve, x0, a)
+    assert result.success and traffic == {"all-reduce"}
+    assert_stationary(result.x, a)
+
+
+@pytest.mark.slow
+def test_a_marginal_error_of_a_sharded_vector(shard):
+    x, of = shard(np.ones(N)), np.arange(N) == 5
+    errors = jaxqn.standard_errors(quartic, x, 3 * x, of=of)
+    assert np.asarray(errors)[5] == pytest.approx(14**-0.5)
