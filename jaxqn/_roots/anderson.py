@@ -33,7 +33,7 @@ from jaxqn._problem.problem import Problem
 from jaxqn._problem.thresholds import ROUGHEST
 from jaxqn._roots import evidence
 from jaxqn._roots.linear import finite_or_zero
-from jaxqn._roots.methods import Method, Turn
+from jaxqn._roots.methods import Method, Site, Turn
 
 # The combination is found with this many roundings added to the diagonal of its matrix.
 RIDGE = 16
@@ -112,21 +112,26 @@ class Anderson(Method):
         return _cleared(model)._replace(target=target)
 
     def after(self, problem: Problem, model: Mixing, turn: Turn) -> tuple[Mixing, Array]:
-        trial = turn.trial
+        # A guess that some entries are zero is no combination of the earlier points.
+        counts, trial = turn.taken | ~turn.zeroing, turn.trial
         size, plain = norm(trial.fun), ~jnp.any(diagonal_of(model.overlaps) > 0)
         finite = jnp.isfinite(size + trial.x.sum())
-        model = _with_pair(model, trial.x - model.base, trial.fun - model.residual)
-        missed = model._replace(misses=model.misses + 1)
-        follows = finite & (plain | (size < model.size))
+        model = _with_pair(model, trial.x - model.base, trial.fun - model.residual, counts)
+        missed = model._replace(misses=model.misses + counts.astype(jnp.int32))
+        follows = counts & finite & (plain | (size < model.size))
+        left_domain = counts & ~finite
         model = select(follows, _based(model, trial, size, problem.eps), missed)
-        lost = ~finite | (model.misses > self.memory) | (model.pairs > CYCLE * self.memory)
+        lost = left_domain | (model.misses > self.memory) | (model.pairs > CYCLE * self.memory)
         model = self._aimed(select(lost, _cleared(model), model))
         # Even a plain step can leave the domain of F.
-        shorter = jnp.where(plain & ~finite, (model.base + trial.x) / 2, model.target)
+        shorter = jnp.where(plain & left_domain, (model.base + trial.x) / 2, model.target)
         return model._replace(target=shorter), turn.taken
 
-    def terms_at(self, model: Mixing, point: Point, x: Array) -> Array:
-        return jnp.where(largest(x) > model.ceiling, jnp.inf, filled_like(x, largest(x)))
+    def outruns(self, at: Site, best: Point, peak: Array, x: Array, hidden: float) -> Array:
+        """F may mix the entries, so only the largest count."""
+        before, after = largest(best.x), largest(x)
+        hides = evidence.outruns(largest(best.fun), largest(peak), before, after, hidden)
+        return hides | (after > at[1].ceiling)
 
     def is_worth_probing(self, model: Mixing, point: Point, eps: float) -> Array:
         """F may mix the entries, so a small one can have the rounding of a large one."""
@@ -167,14 +172,14 @@ def _based(model: Mixing, point: Point, size: Array, eps: float) -> Mixing:
     )
 
 
-def _with_pair(model: Mixing, s: Array, y: Array) -> Mixing:
+def _with_pair(model: Mixing, s: Array, y: Array, counts: Array) -> Mixing:
     """The model with one more pair, unless that is not finite, or its y is mostly rounding.
 
     Such pairs would carry x far along any direction in which F leaves it as it is.
     """
     length, slot = norm(y), model.pairs % len(model.steps)
     usable = largest(y) > NOISE * epsilon(y) * largest(model.base)
-    usable &= jnp.isfinite(length + divide(s, length).sum())
+    usable &= counts & jnp.isfinite(length + divide(s, length).sum())
     s, y = (jnp.where(usable, divide(v, length), 0) for v in (s, y))
     steps = store_row(model.steps, slot, s, usable)
     changes = store_row(model.changes, slot, y, usable)

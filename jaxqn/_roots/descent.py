@@ -90,7 +90,7 @@ class Descent(NamedTuple):
         it = it.reaching(trial, size, step.alpha, accepted)
 
         poor = (taken & rule.monotone & (gain < POOR * step.predicted)) | (rejected & ~exact)
-        turn = Turn(here.point, trial, it.point, accepted, poor)
+        turn = Turn(here.point, trial, it.point, accepted, here.zeroing, poor)
         model, stale = setup.method.after(setup.problem, here.model, turn)
         it = it._replace(
             here=Position.at(it.point, model, it.extent, accepted, eps),

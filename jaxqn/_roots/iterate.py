@@ -175,5 +175,4 @@ class RootIterate(NamedTuple):
 
     def outrun_by(self, method: Method, at: Position, x: Array, hidden: float) -> Array:
         """Whether, by the model `at` some point, x is too large to show a gain on the best."""
-        before, after = (method.terms_at(at.model, at.point, v) for v in (self.point.x, x))
-        return evidence.outruns(self.point.fun, self.peak, before, after, hidden)
+        return method.outruns((at.point, at.model), self.point, self.peak, x, hidden)

@@ -31,6 +31,9 @@ class Model(Protocol):
         """The model whose units of x are those of its last Jacobian alone."""
 
 
+Site = tuple[Point, Any]  # with its model
+
+
 class Turn(NamedTuple):
     """What a trial has shown."""
 
@@ -38,6 +41,7 @@ class Turn(NamedTuple):
     trial: Point
     best: Point  # the trial, if it was taken
     taken: Array
+    zeroing: Array  # it was not the model's step, but had zeros for the vanishing entries
     poor: Array  # the model has disappointed, and may have gone stale
 
 
@@ -69,6 +73,11 @@ class Method(abc.ABC):
     def terms_at(self, model: Any, point: Point, x: Array) -> Array:
         """`terms` for an x that may be far from the model's `point`."""
         return model.terms(x)
+
+    def outruns(self, at: Site, best: Point, peak: Array, x: Array, hidden: float) -> Array:
+        """Whether x is too large to show a gain on the `best` point. See `evidence.outruns`."""
+        before, after = (self.terms_at(at[1], at[0], v) for v in (best.x, x))
+        return evidence.outruns(best.fun, peak, before, after, hidden)
 
     def is_worth_probing(self, model: Any, point: Point, eps: float) -> Array:
         """Whether, according to an exact model, rounding x may explain all of g."""
