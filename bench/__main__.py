@@ -49,7 +49,7 @@ def main():
             report.save(name, tables, settings.dtype)
     if ratios:
         print(report.summary(ratios).markdown())
-        if not settings.quick:
+        if not settings.quick and not arguments.sections:
             chart.redraw()
 
 

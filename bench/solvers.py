@@ -72,8 +72,9 @@ def _jaxqn_root(method, g, x0, args, tol, maxiter, bounds=None):
     return Outcome(result.x, result.success, result.nit, result.nfev)
 
 
-def _jaxqn_fit(residual, x0, args, tol, maxiter, bounds=None):
-    fit = jaxqn.least_squares(residual, x0, args, gtol=tol, maxiter=maxiter, bounds=bounds)
+def _jaxqn_fit(residual, x0, args, tol, maxiter, bounds=None, method=None):
+    options = {"method": method, "gtol": tol, "maxiter": maxiter, "bounds": bounds}
+    fit = jaxqn.least_squares(residual, x0, args, **options)
     return Outcome(fit.x, fit.success, fit.nit, fit.nfev)
 
 
@@ -220,6 +221,7 @@ BOUNDED_MINIMISERS = {
 # These take a residual in place of f.
 FITTERS = _by_name(
     Solver("jaxqn-least-squares", _jaxqn_fit),
+    Solver("jaxqn-krylov-fit", partial(_jaxqn_fit, method="krylov")),
     Solver("scipy-least-squares", _scipy_fit),
     Solver("optimistix-lm", partial(_optimistix, "LevenbergMarquardt", call="least_squares")),
     Solver("optimistix-gn", partial(_optimistix, "GaussNewton", call="least_squares")),
@@ -229,6 +231,7 @@ ROOT_FINDERS = _by_name(
     Solver("jaxqn-root", partial(_jaxqn_root, None)),
     Solver("jaxqn-broyden", partial(_jaxqn_root, "broyden")),
     Solver("jaxqn-newton", partial(_jaxqn_root, "newton")),
+    Solver("jaxqn-krylov-root", partial(_jaxqn_root, "krylov")),
     Solver("optimistix-newton", partial(_optimistix, "Newton", call="root_find")),
     Solver("scipy-hybr", partial(_scipy_root, "hybr")),
     Solver("scipy-broyden1", partial(_scipy_root, "broyden1")),

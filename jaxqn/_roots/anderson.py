@@ -37,11 +37,6 @@ from jaxqn._roots.methods import Method, Site, Turn
 
 # The combination is found with this many roundings added to the diagonal of its matrix.
 RIDGE = 16
-# A change in g of this many roundings of x may be noise.
-NOISE = 8
-# It restarts after this many times `memory` pairs. Rounding grows from pair to pair along any
-# direction that g cannot see, and would change what F conserves, such as a total probability.
-CYCLE = 3
 # Once g is near the rounding of x, x may grow by no more than this factor. Otherwise x + exp(-x)
 # would have a fixed point wherever its second term is rounded away.
 LAST_GROWTH = 1.03
@@ -121,7 +116,7 @@ class Anderson(Method):
         follows = counts & finite & (plain | (size < model.size))
         left_domain = counts & ~finite
         model = select(follows, _based(model, trial, size, problem.eps), missed)
-        lost = left_domain | (model.misses > self.memory) | (model.pairs > CYCLE * self.memory)
+        lost = left_domain | (model.misses > self.memory)
         model = self._aimed(select(lost, _cleared(model), model))
         # Even a plain step can leave the domain of F.
         shorter = jnp.where(plain & left_domain, (model.base + trial.x) / 2, model.target)
@@ -173,13 +168,9 @@ def _based(model: Mixing, point: Point, size: Array, eps: float) -> Mixing:
 
 
 def _with_pair(model: Mixing, s: Array, y: Array, counts: Array) -> Mixing:
-    """The model with one more pair, unless that is not finite, or its y is mostly rounding.
-
-    Such pairs would carry x far along any direction in which F leaves it as it is.
-    """
+    """The model with one more pair, if that `counts`, is finite, and shows a change in g."""
     length, slot = norm(y), model.pairs % len(model.steps)
-    usable = largest(y) > NOISE * epsilon(y) * largest(model.base)
-    usable &= counts & jnp.isfinite(length + divide(s, length).sum())
+    usable = counts & (length > 0) & jnp.isfinite(length + divide(s, length).sum())
     s, y = (jnp.where(usable, divide(v, length), 0) for v in (s, y))
     steps = store_row(model.steps, slot, s, usable)
     changes = store_row(model.changes, slot, y, usable)

@@ -19,6 +19,8 @@ from jaxqn._roots.rules import POOR
 
 # By then the step has shrunk by a factor of 1e30 or more under the default rules.
 MAX_REJECTIONS = 100
+# Fewer will do once ‖g‖ is all rounding.
+NOISY_REJECTIONS = 5
 # This many steps that do not halve ‖g‖ are slow progress, which is worth a few excursions.
 SLOW_STEPS, SLOW_EXCURSIONS = 30, 3
 # A bound is often the edge of a domain, or a trap. A step across it stops this share short.
@@ -103,6 +105,9 @@ class Descent(NamedTuple):
 
         flat = finite & (jnp.maximum(step.predicted, jnp.abs(gain)) <= evidence.LAST_DIGITS * eps)
         spent = evidence.is_negligible(step.s, here.point.x, eps)
+        if setup.method.iterates:  # whose steps do not shrink when they fail
+            noise = evidence.is_negligible(largest(here.point.fun), largest(here.point.x), eps)
+            spent |= noise & (before.rejections >= NOISY_REJECTIONS)
         stalled = rejected & exact & (flat | spent | (before.rejections >= MAX_REJECTIONS))
         wanted = self._is_slow(it, gain)
         close = (accepted | stale) & _is_close(setup, it, here.zeroing)
