@@ -40,6 +40,7 @@ def conjugate_gradients(
     *,
     enough: Callable[[Array], Array | float] | None = None,
     most: int | None = None,
+    idle: int | None = None,
     within: Array | None = None,
     flat: float | None = None,
     like: object = (),
@@ -54,6 +55,7 @@ def conjugate_gradients(
         inverse: The preconditioner.
         enough: From the count of turns, the share of b that may be left. By default, next to none.
         most: Turns.
+        idle: The most turns in a row that may fail to lower the residual.
         within: The half-axes of an ellipsoid, at whose edge to stop.
         flat: The curvature that counts as none.
         like: What the product varies with, in a `shard_map`.
@@ -65,7 +67,7 @@ def conjugate_gradients(
 
     def going(now: _Progress) -> Array:
         unsolved = now.found.left > (eps**0.8 if enough is None else enough(now.turns))
-        return unsolved & ~now.ended & (now.turns < most) & (now.idle < patience(b))
+        return unsolved & ~now.ended & (now.turns < most) & (now.idle < (idle or patience(b)))
 
     def turn(now: _Progress) -> _Progress:
         (z, closest, least, concave), preconditioned = now.found, inverse(now.residual)
@@ -84,8 +86,8 @@ def conjugate_gradients(
         left = jnp.sqrt(dot(residual, residual) / bb)
         concave |= negative & (least > eps**0.5)
         found = Solution(z, *select(left < least, (z, left), (closest, least)), concave)
-        idle = jnp.where(left < least, 0, now.idle + 1)
-        return _Progress(found, residual, p, weight, now.turns + 1, idle, ended)
+        since = jnp.where(left < least, 0, now.idle + 1)
+        return _Progress(found, residual, p, weight, now.turns + 1, since, ended)
 
     # A constant would name no mesh for a sharded batch, and hold its memory during the solve.
     zeros, none = 0 * b, jnp.zeros_like(bb, jnp.int32)

@@ -25,6 +25,8 @@ from jaxqn._models.base import Model, Secant
 RADIUS_GROWTH = 3.0
 # An inner solve aims for all the digits during this many turns, and then for this share of them.
 THOROUGH_TURNS, ROUGH_SHARE = 20, 1e-2
+# It gives up after this many turns that have not lowered its residual, as when J is singular.
+MOST_IDLE = 50
 
 
 class Unformed(NamedTuple):
@@ -133,6 +135,7 @@ class GaussNewton(Model[Unformed]):
             b,
             vetted(self.preconditioner, units, units, divide(b, largest(b)), definite=True),
             enough=functools.partial(_enough, finest),
+            idle=MOST_IDLE,
             within=None if radius is None else divide(radius, model.scale * units),
         )
         return units * found.z

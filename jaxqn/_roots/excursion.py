@@ -15,8 +15,9 @@ from jaxqn._roots.iterate import Position, RootIterate, Setup
 
 # Enough for Newton's method to come back from afar, which it does only linearly.
 MAX_STEPS = 80
-# A plain iteration goes on without a limit, but may count as settled after each this many.
-PLAIN_STEPS = 800
+# A plain iteration goes on without a limit, but may count as settled after each such run. If it
+# then proves not to be, it gets a second try, with runs of this many.
+SECOND_RUN = 800
 # A step is at most this many times the size of the best x so far.
 REACH = 100.0
 # A step comes back from a bound this many times as far as it would have gone beyond.
@@ -76,7 +77,9 @@ class Excursion(NamedTuple):
         last, coming = (largest(divide(p.direction, it.extent)) for p in (before, there))
         settled = there.is_near(point, eps) & (coming >= last) & ~before.zeroing
         if setup.method.iterates:  # whose steps need not shrink one by one
-            settled &= (trip.nfev + 1) % PLAIN_STEPS == 0
+            period = jnp.where(it.escapes.failures == 0, MAX_STEPS, SECOND_RUN)
+            near = evidence.is_negligible(largest(point.fun), largest(point.x), eps**0.75)
+            settled = near & ((trip.nfev + 1) % period == 0)
         close = evidence.is_negligible(point.fun, there.model.terms(point.x), eps) | settled
         return Trip(
             there,

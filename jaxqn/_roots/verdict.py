@@ -53,6 +53,8 @@ def judge(
     stuck = it.stalled & ~follows & (nfev < limits.maxfev)
     last = ~escapes.bracket | away
     lost = excursion & (after.nit + spent < limits.maxiter)
+    if setup.method.iterates:
+        lost &= escapes.failures > 0
     status = first_that_holds(
         (met | (clear & (limits.gtol is None)), Status.CONVERGED),
         (found, Status.PRECISION_LIMIT),
