@@ -1,4 +1,4 @@
-"""Solves without a matrix, with default settings, beside each peer at its loosest tolerance."""
+"""Solves without a matrix, beside their peers. Each has the loosest tolerance that meets a goal."""
 
 import functools
 from functools import partial
@@ -23,27 +23,32 @@ def _goal(settings):
 
 
 def _race(title, ours, peers, error, goal, target=None):
-    """Each peer maps a tolerance to a call. `error` judges what a call returns."""
-    calls, rows = {"jaxqn": ours}, []
-    for name, at in peers.items():
-        least, best = np.inf, None
+    """`ours` and each peer map a tolerance to a call. `error` judges what a call returns."""
+    calls = {"jaxqn, defaults": ours(None)}
+    for name, at in {"jaxqn": ours, **peers}.items():
+        least = np.inf
         for tol in TOLERANCES:
             if (found := error(at(tol)())) < least:
-                least, best = found, at(tol)
+                least, calls[name] = found, at(tol)
             if least <= goal:
                 break
-        if best is not None:
-            calls[name] = best
-    errors = [error(call()) for call in calls.values()]
-    times = timing.interleaved(list(calls.values()), allowance=3)
-    for name, found, seconds in zip(calls, errors, times, strict=True):
-        rows.append({"solver": name, "time": duration(seconds), "error": f"{found:.1e}"})
+    errors = {name: error(call()) for name, call in calls.items()}
+    times = dict(zip(calls, timing.interleaved(list(calls.values()), allowance=3), strict=True))
+    rows = [{"solver": n, "time": duration(times[n]), "error": f"{errors[n]:.1e}"} for n in calls]
     # A peer that misses the goal counts only if all do.
-    _, seconds, name = min((e > goal, t, n) for e, t, n in [*zip(errors, times, calls)][1:])  # noqa: B905
-    missed = [n for n, e in zip(calls, errors, strict=True) if e > goal and n in ("jaxqn", name)]
-    caveat = f"{' and '.join(missed)} missed the goal" if missed else ""
-    ratio = Ratio(title, name, seconds / times[0], target, caveat)
-    return Table(title, f"The goal is an error of {goal:g}.", rows, [ratio])
+    peer = min(calls.keys() & peers, key=lambda name: (errors[name] > goal, times[name]))
+    missed = " and ".join(name for name in ("jaxqn", peer) if errors[name] > goal)
+    caveat = missed and f"{missed} missed the goal"
+    ratios = [
+        Ratio(title, peer, times[peer] / times["jaxqn"], target, caveat),
+        Ratio(f"{title}, defaults", peer, times[peer] / times["jaxqn, defaults"]),
+    ]
+    return Table(title, f"The goal is an error of {goal:g}.", rows, ratios)
+
+
+def _with_tolerance(function, *inputs):
+    compiled = jax.jit(function)
+    return lambda tol: partial(compiled, *inputs, tol)
 
 
 def _on_host(function, dtype):
@@ -56,37 +61,39 @@ def _fit(title, settings, problem, sparsity, target=None):
     x0, unflatten = ravel_pytree(jax.tree.map(lambda v: jnp.asarray(v, float), start))
     flat = _on_host(lambda x: residual(unflatten(x), data), x0.dtype)
 
-    @jax.jit
-    def ours(start, data):
-        fit = jaxqn.least_squares(residual, start, (data,), method="krylov")
+    def solve(start, data, tol):
+        fit = jaxqn.least_squares(residual, start, (data,), method="krylov", ftol=tol)
         return jnp.where(fit.success, ravel_pytree(fit.x)[0], jnp.nan)
+
+    ours = _with_tolerance(solve, start, data)
 
     def theirs(tol, method):
         options = {"jac_sparsity": sparsity, "x_scale": "jac", "max_nfev": BUDGET, "jac": method}
         options |= {"ftol": tol, "xtol": None, "gtol": None}
         return lambda: scipy.optimize.least_squares(flat, np.asarray(x0), **options).x
 
-    least = min(np.sum(flat(x) ** 2) for x in (theirs(1e-12, "3-point")(), ours(start, data)))
+    least = min(np.sum(flat(x) ** 2) for x in (theirs(1e-12, "3-point")(), ours(None)()))
     peers = {"scipy-least-squares": partial(theirs, method="2-point")}
 
     def error(x):
         return np.nan_to_num(np.sum(flat(x) ** 2) / least - 1, nan=np.inf)
 
-    return _race(title, partial(ours, start, data), peers, error, _goal(settings), target)
+    return _race(title, ours, peers, error, _goal(settings), target)
 
 
 def _pde(settings):
     u0 = jnp.zeros((settings.size(100, 8),) * 2)
     flat = _on_host(lambda u: large.convection(u.reshape(u0.shape)), u0.dtype)
-    ours = jax.jit(lambda u0: jaxqn.root(large.convection, u0, method="krylov").x)
+    solve = partial(jaxqn.root, large.convection, method="krylov")
+    ours = _with_tolerance(lambda u0, tol: solve(u0, tol=tol).x, u0)
     answer = np.ravel(jaxqn.root(large.convection, u0, preconditioner=large.inverse_laplacian).x)
 
     def theirs(tol):
-        options = {"method": "krylov", "options": {"fatol": 100 * tol, "maxiter": 30}}
+        options = {"method": "krylov", "options": {"fatol": tol, "maxiter": 30}}
         return lambda: scipy.optimize.root(flat, np.zeros(u0.size), **options).x
 
     title, peers = f"An unsymmetric PDE of {u0.size:,} unknowns", {"scipy-krylov": theirs}
-    return _race(title, partial(ours, u0), peers, _from(answer), _goal(settings), 4)
+    return _race(title, ours, peers, _from(answer), _goal(settings), 4)
 
 
 def _from(answer):
@@ -111,11 +118,11 @@ def _plainly(F, x0, args):
 def _slow_fixed_point(settings):
     F, kernel = large.scattering(settings.size(1500, 20))
     x0 = jnp.ones(len(kernel))
-    ours = jax.jit(lambda kernel: jaxqn.fixed_point(F, x0, (kernel,)).x)
+    ours = _with_tolerance(lambda K, tol: jaxqn.fixed_point(F, x0, (K,), tol=tol).x, kernel)
     theirs = jax.jit(lambda kernel, tol: _iteration(F, x0, (kernel,), tol))
     peers = {"optimistix-iteration": lambda tol: partial(theirs, kernel, float(tol))}
     error, title = _from(_plainly(F, x0, (kernel,))), "A slow fixed point"
-    return _race(title, partial(ours, kernel), peers, error, _goal(settings), 5)
+    return _race(title, ours, peers, error, _goal(settings), 5)
 
 
 def _equilibrium(settings):
@@ -150,7 +157,8 @@ def _equilibrium(settings):
     ways = {"gmres": implicit(lineax.GMRES), "bicgstab": implicit(lineax.BiCGStab)}
     peers = {f"optimistix-{k}": partial(at, v) for k, v in (ways | {"unrolled": unrolled}).items()}
     answer = gradient(lambda W, u: _plainly(F, 0 * u, (W, u)))(W, u)
-    ours = partial(gradient(lambda W, u: jaxqn.fixed_point(F, 0 * u, (W, u)).x), W, u)
+    solve = gradient(lambda W, u, tol: jaxqn.fixed_point(F, 0 * u, (W, u), tol=tol).x)
+    ours = _with_tolerance(solve, W, u)
     title, goal = "A deep equilibrium, value and gradient", _goal(settings)
     return _race(title, ours, peers, lambda found: _from(answer[1])(found[1]), goal, 0.8)
 

@@ -10,7 +10,7 @@ from jaxqn._base.arrays import filled_like
 from jaxqn._base.protocol import Point
 from jaxqn._boundary.jaxpr.capture import Captured, capture
 from jaxqn._boundary.jaxpr.reading import is_reverse_only
-from jaxqn._boundary.jaxpr.zeros import with_strong_zeros
+from jaxqn._boundary.jaxpr.zeros import made_finite, with_finite_quotients
 from jaxqn._boundary.layout import Layout, Split
 from jaxqn._boundary.objective import explaining_tracers, flat_like, leaves_like
 from jaxqn._krylov.operators import Jacobian, Linear
@@ -57,8 +57,13 @@ def capture_products(residual: Callable[[Array], Point], x: Split) -> Captured:
 
 
 def _frozen(product: Linear, like: Array) -> Captured:
-    """The product as a pytree of the values that it reads, with 0·∞ = 0."""
-    return capture(lambda _, v: product(v), None, like, lift=True).changed(with_strong_zeros)
+    """The product as a pytree of the values that it reads.
+
+    A finite model can pass through an infinity, whose product with zero should be zero. Making
+    those values finite once costs far less than a test in every product.
+    """
+    frozen = capture(lambda _, v: product(v), None, like, lift=True).changed(with_finite_quotients)
+    return jax.tree.map(made_finite, frozen)
 
 
 def as_preconditioner(M: Any, x: Split) -> Captured | None:

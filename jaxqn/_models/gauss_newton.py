@@ -7,7 +7,6 @@ not converged can only cost time.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -23,8 +22,9 @@ from jaxqn._models.base import Model, Secant
 
 # A step that the search takes in full lets the next be this many times as long.
 RADIUS_GROWTH = 3.0
-# An inner solve aims for all the digits during this many turns, and then for this share of them.
-THOROUGH_TURNS, ROUGH_SHARE = 20, 1e-2
+# An inner solve aims for all the digits while its turns times n are below this, and so are cheap.
+# After that, it may leave this share of the gradient.
+CHEAP, ROUGH_SHARE = 4000, 1e-2
 # It gives up after this many turns that have not lowered its residual, as when J is singular.
 MOST_IDLE = 50
 
@@ -134,7 +134,7 @@ class GaussNewton(Model[Unformed]):
             lambda v: units * transposed(times(units * v)),
             b,
             vetted(self.preconditioner, units, units, divide(b, largest(b)), definite=True),
-            enough=functools.partial(_enough, finest),
+            enough=lambda turns: jnp.where(turns < CHEAP // b.size, finest, ROUGH_SHARE),
             idle=MOST_IDLE,
             within=None if radius is None else divide(radius, model.scale * units),
         )
@@ -150,7 +150,3 @@ def step_scale(longest: Array, extent: Array, size: Array) -> Array:
     """
     least = jnp.where(extent > 0, divide(size, extent), 0)
     return jnp.maximum(longest, jnp.where(jnp.isfinite(least), least, 0))
-
-
-def _enough(finest: float, turns: Array) -> Array:
-    return jnp.where(turns < THOROUGH_TURNS, finest, ROUGH_SHARE)

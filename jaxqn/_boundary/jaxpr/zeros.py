@@ -33,11 +33,33 @@ def with_strong_zeros(jaxpr: Jaxpr) -> Jaxpr:
     return rewritten(jaxpr, _strong)
 
 
+def made_finite(value: Array) -> Array:
+    """With zero for NaN, and a huge number for infinity, of which a few products are finite."""
+    if not jnp.issubdtype(jnp.result_type(value), jnp.inexact):
+        return value
+    return jnp.nan_to_num(value, posinf=_huge(value), neginf=-_huge(value))
+
+
+def with_finite_quotients(jaxpr: Jaxpr) -> Jaxpr:
+    """`jaxpr`, in which to divide by zero is to multiply by that huge number."""
+    return rewritten(jaxpr, lambda eqn: (_finitely,) if _is_inexact(eqn, "div") else None)
+
+
+def _finitely(a: Array, b: Array) -> Array:
+    return a / jnp.where(b == 0, 1 / _huge(b), b)
+
+
+def _huge(like: Array) -> float:
+    return float(jnp.finfo(jnp.result_type(like)).max) ** 0.25
+
+
+def _is_inexact(eqn: JaxprEqn, name: str) -> bool:
+    dtypes = {aval.dtype for aval in types_of(eqn)} if eqn.primitive.name == name else set()
+    return len(dtypes) == 1 and jnp.issubdtype(dtypes.pop(), jnp.inexact)
+
+
 def _strong(eqn: JaxprEqn) -> Replacement | None:
     name, types = eqn.primitive.name, types_of(eqn)
     if name == "add_any" and isinstance(types[0].size, int) and types[0].size >= LONG:
         return (_plus,)
-    if name in ("mul", "div") and len({aval.dtype for aval in types}) == 1:
-        inexact = jnp.issubdtype(types[0].dtype, jnp.inexact)
-        return (_times if name == "mul" else _over,) if inexact else None
-    return None
+    return (_times,) if _is_inexact(eqn, "mul") else (_over,) if _is_inexact(eqn, "div") else None
