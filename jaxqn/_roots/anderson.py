@@ -16,11 +16,13 @@ from jaxqn._base.arrays import (
     diagonal_matrix,
     diagonal_of,
     divide,
+    dot,
     epsilon,
     filled_like,
     largest,
     matmul,
     norm,
+    once,
     row_products,
     row_sum,
     select,
@@ -169,9 +171,10 @@ def _based(model: Mixing, point: Point, size: Array, eps: float) -> Mixing:
 
 def _with_pair(model: Mixing, s: Array, y: Array, counts: Array) -> Mixing:
     """The model with one more pair, if that `counts`, is finite, and shows a change in g."""
-    length, slot = norm(y), model.pairs % len(model.steps)
-    usable = counts & (length > 0) & jnp.isfinite(length + divide(s, length).sum())
-    s, y = (jnp.where(usable, divide(v, length), 0) for v in (s, y))
+    slot, unit = model.pairs % len(model.steps), divide(1, model.size)
+    length = jnp.sqrt(dot(unit * y, unit * y)) * model.size
+    s, y = once((s * divide(1, length), y * divide(1, length)))
+    usable = counts & (length > 0) & jnp.isfinite(length + s.sum())
     steps = store_row(model.steps, slot, s, usable)
     changes = store_row(model.changes, slot, y, usable)
     is_new = usable & (jnp.arange(len(steps), dtype=jnp.int32) == slot)
