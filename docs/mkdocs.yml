@@ -14,6 +14,7 @@ nav:
   - constraints.md
   - fitting.md
   - errors.md
+  - large.md
   - recipes.md
   - stopping.md
   - batches.md
