@@ -16,6 +16,7 @@ from jaxqn._api.solve import Task
 from jaxqn._base.protocol import Point
 from jaxqn._base.pytree import pytree
 from jaxqn._boundary.jaxpr.capture import Captured, capture
+from jaxqn._boundary.jaxpr.precision import precisely
 from jaxqn._boundary.jaxpr.remesh import on_mesh_of
 from jaxqn._boundary.layout import Layout, Split
 from jaxqn._boundary.linearised import Linearised
@@ -84,6 +85,7 @@ def _weighted(residual: Captured, loss: Loss, x: Array) -> Point:
 
 
 @compiled
+@precisely
 def _reported(
     layout: Layout, residual: Captured, terms: Terms, unknowns: list[Any], slopes: list[Any]
 ) -> tuple[Array, memory.Memory]:

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import math
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -14,13 +15,17 @@ import numpy as np
 from jaxqn._boundary.data import check_leaf, wraps
 from jaxqn._boundary.jaxpr.cache import Cached, is_traced
 from jaxqn._boundary.jaxpr.capture import Captured, capture, is_staging
-from jaxqn._boundary.jaxpr.reading import calls_back
+from jaxqn._boundary.jaxpr.reading import calls_back, equations
+from jaxqn._boundary.jaxpr.rewriting import types_of
 from jaxqn._boundary.progress import counting
 
 # Each worker gets about this many chunks, so that all finish together.
 SHARES = 8
 # A chunk has at most this many problems, and at most about this many bytes of data.
 LONGEST, LARGEST = 1024, 2**24
+# An accelerator takes all that it can at once. A solve needs up to this many times the memory of
+# its largest operation, and may have this share of what is free.
+COPIES, MEMORY_SHARE = 8, 0.25
 
 
 def map(
@@ -47,7 +52,8 @@ def map(
         function: Takes one row of each of `data`. Return only what you need: a whole result holds
             some hundreds of bytes for each problem.
         *data: Arrays, memory maps, or pytrees of them, whose first axes have one length.
-        chunk: The number of problems that a worker takes at a time; by default up to 1,024.
+        chunk: The number of problems that a worker takes at a time. By default that is up to 1,024
+            on a CPU, and on an accelerator all that its memory allows.
         progress: Draw a progress bar on standard error.
     """
     leaves, structure = jax.tree.flatten(data)
@@ -56,6 +62,12 @@ def map(
     leaves = [_as_rows(leaf) for leaf in leaves]
     count, devices = _common_length(leaves), _devices()
     workers = max(_cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
+
+    def batch(_: None, *chunks: Any) -> Any:
+        return jax.vmap(function)(*jax.tree.unflatten(structure, chunks))
+
+    if chunk is None and devices[0].platform != "cpu":
+        chunk = _filling(devices, count, leaves, batch)
     size = _chunk_size(chunk, count, leaves, workers)
     wide = [_wraps_anywhere(leaf, size) for leaf in leaves]
     for (path, _), leaf in zip(jax.tree.leaves_with_path(data), leaves, strict=True):
@@ -65,9 +77,6 @@ def map(
     def rows(start: int) -> list[Any]:
         parts = (_padded(leaf[start : start + size], size) for leaf in leaves)
         return [1.0 * part if is_wide else part for part, is_wide in zip(parts, wide, strict=True)]
-
-    def batch(_: None, *chunks: Any) -> Any:
-        return jax.vmap(function)(*jax.tree.unflatten(structure, chunks))
 
     first = rows(0)
     program = capture(batch, None, *first)
@@ -183,6 +192,17 @@ def _chunk_size(chunk: Any, count: int, leaves: list[Any], workers: int) -> int:
     row = sum(8 * int(np.prod(leaf.shape[1:])) for leaf in leaves)
     most = min(count // (SHARES * workers), LONGEST, LARGEST // max(row, 1))
     return 1 << (max(most, 1).bit_length() - 1)
+
+
+def _filling(devices: list[Any], count: int, leaves: list[Any], batch: Callable[..., Any]) -> int:
+    """The size of equal chunks, as few as the accelerators' memory allows."""
+    one = capture(batch, None, *(_padded(leaf[:1], 1) for leaf in leaves)).program.jaxpr
+    sizes = (sum(getattr(aval, "size", 0) for aval in types_of(eqn)) for eqn in equations(one))
+    each = COPIES * jnp.result_type(float).itemsize * max(sizes, default=1)
+    stats = devices[0].memory_stats() or {"bytes_limit": 2**32, "bytes_in_use": 0}
+    most = max(1, MEMORY_SHARE * (stats["bytes_limit"] - stats["bytes_in_use"]) // max(each, 1))
+    rounds = max(1, math.ceil(count / (most * len(devices))))
+    return max(1, math.ceil(count / (rounds * len(devices))))
 
 
 def _padded(part: Any, size: int) -> Any:

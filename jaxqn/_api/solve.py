@@ -21,6 +21,7 @@ from jaxqn._boundary import effects, shards
 from jaxqn._boundary.implicit import point_tangent
 from jaxqn._boundary.jaxpr.cache import Cached
 from jaxqn._boundary.jaxpr.capture import capture
+from jaxqn._boundary.jaxpr.precision import precisely
 from jaxqn._boundary.jaxpr.remesh import on_mesh_of
 from jaxqn._boundary.layout import Layout, Split
 from jaxqn._boundary.objective import explaining_tracers, flat_like
@@ -238,6 +239,7 @@ def _solve(
 
 
 @compiled
+@precisely
 def _init(
     layout: Layout, algorithm: Algorithm, unknowns: list[Any], earlier: QNState | None
 ) -> QNState:
@@ -248,6 +250,7 @@ def _init(
 
 
 @compiled
+@precisely
 def _step(layout: Layout, algorithm: Algorithm, watchers: Watchers, state: QNState) -> QNState:
     point = _point(layout, state)
     # With a memory that this release cannot read, the solve goes on as from a warm start.

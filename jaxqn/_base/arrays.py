@@ -24,10 +24,10 @@ def dot(a: Array, b: Array) -> Array:
 
 def matmul(a: Array, b: Array) -> Array:
     """A matrix product at full precision."""
-    return _unrounded(jnp.matmul, a, b)
+    return unrounded(jnp.matmul, a, b)
 
 
-def _unrounded(product: Callable[..., Array], a: Array, b: Array, **options: Any) -> Array:
+def unrounded(product: Callable[..., Array], a: Array, b: Array, **options: Any) -> Array:
     """Accelerators round a product's factors unless told not to.
 
     A CPU never does, and if told so it adds the terms in order, which is up to ten times slower.
@@ -138,14 +138,14 @@ def row_products(rows: Array, v: Array) -> Array:
 
     def within(rows: Array, v: Array) -> Array:
         product: Any = jnp.matmul if v.ndim == 1 else functools.partial(jnp.tensordot, axes=v.ndim)
-        return _unrounded(product, rows, v, out_sharding=_replicated(v))
+        return unrounded(product, rows, v, out_sharding=_replicated(v))
 
     return functools.reduce(operator.add, map(within, parts(rows), parts(v)))
 
 
 def gram(rows: Array) -> Array:
     """The inner products of the rows with each other. Each row may be sharded."""
-    return _unrounded(jnp.matmul, rows, rows.T, out_sharding=_replicated(rows))
+    return unrounded(jnp.matmul, rows, rows.T, out_sharding=_replicated(rows))
 
 
 def _replicated(like: Array) -> Any:
@@ -168,7 +168,7 @@ def placed(values: Array, indices: Array | None, like: Array, elsewhere: Any) ->
 def row_sum(weights: Array, rows: Array) -> Array:
     """The sum of the rows, each times its weight."""
     if isinstance(rows, Blocks):
-        return blockwise(functools.partial(_unrounded, jnp.tensordot, axes=1))(weights, rows)
+        return blockwise(functools.partial(unrounded, jnp.tensordot, axes=1))(weights, rows)
     return matmul(weights, rows)
 
 

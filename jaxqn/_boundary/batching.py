@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 
+from jaxqn._boundary.jaxpr.precision import with_precise_products
 from jaxqn._boundary.kernel.fusion import fused
 
 Function = Callable[..., Any]
@@ -110,7 +111,7 @@ def _on_cpu(program: ClosedJaxpr) -> tuple[Function, Function]:
 
 
 def _elsewhere(program: ClosedJaxpr) -> tuple[Function, Function]:
-    return _in_lockstep, jaxpr_as_fun(program)
+    return _in_lockstep, with_precise_products(program)
 
 
 def _lower(

@@ -12,6 +12,7 @@ from jaxqn._base.protocol import Algorithm
 from jaxqn._boundary.batching import with_batching_rule
 from jaxqn._boundary.jaxpr.cache import jit_of_leaves
 from jaxqn._boundary.jaxpr.capture import programs
+from jaxqn._boundary.jaxpr.precision import precisely
 from jaxqn._boundary.jaxpr.reading import has_checks, has_refs, may_fail, named_axes
 from jaxqn._boundary.jaxpr.remesh import on_mesh_of
 
@@ -25,7 +26,7 @@ def scheduled(solve: Callable[..., Any], *args: Any) -> Any:
             f"The function uses the vmap axis {axes.pop()!r}, but the problems of a batch are "
             "solved apart. For a shared x, solve one problem whose function maps over the data."
         )
-    schedule = (lambda solve: solve) if any(map(has_refs, functions)) else with_batching_rule
+    schedule = precisely if any(map(has_refs, functions)) else with_batching_rule
     if not any(map(has_checks, functions)):
         return schedule(solve)(*leaves)
     error, out = schedule(checkify.checkify(solve))(*leaves)
@@ -39,4 +40,4 @@ def expose(algorithm: Algorithm, *points: Array) -> None:
     if any(map(may_fail, functions)) and not any(f.effects for f in functions):
         with on_mesh_of((algorithm, points)):
             for x in points:
-                algorithm.evaluate(x)
+                precisely(algorithm.evaluate)(x)

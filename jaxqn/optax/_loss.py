@@ -12,6 +12,7 @@ from jax import Array
 from jaxqn._base.arrays import dot, select
 from jaxqn._base.blocks import isfinite
 from jaxqn._base.protocol import Point
+from jaxqn._boundary.jaxpr.precision import precisely
 from jaxqn._boundary.layout import is_array
 from jaxqn.optax._parameters import Parameters
 
@@ -42,7 +43,7 @@ class Loss(NamedTuple):
                 )
             return output
 
-        fun, grad = jax.value_and_grad(value)(x)
+        fun, grad = precisely(jax.value_and_grad(value))(x)
         return Point(x, fun.astype(x.dtype), grad, None)
 
     def gradient(self, grad: Any, updates: Array) -> Array:

@@ -1,5 +1,6 @@
 """With a line search: both ends of the step are seen on one batch, and give the pair."""
 
+import functools
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -12,6 +13,7 @@ from jaxqn._base import control
 from jaxqn._base.arrays import divide, dot, epsilon, filled_like, largest, norm, once, select
 from jaxqn._base.blocks import maximum, where
 from jaxqn._base.protocol import Point
+from jaxqn._boundary.jaxpr.precision import precisely
 from jaxqn._minimise import step as steps
 from jaxqn._minimise.stall import ALIKE
 from jaxqn._problem.scales import guess_scale
@@ -176,14 +178,13 @@ def _optax_search(
 ) -> tuple[Array, Point, Array, Any]:
     """Run one of optax's searches, and reuse the gradient where it ends if it keeps that."""
     params = loss.params
-    updates, state = optax.with_extra_args_support(linesearch).update(
-        params.unflatten(d),
-        last,
-        params.tree,
+    update = functools.partial(
+        optax.with_extra_args_support(linesearch).update,
         value=here.fun.astype(jnp.result_type(getattr(last, "value", here.fun))),
         grad=params.unflatten(params.conjugate(here.grad)),
         value_fn=loss.function,
     )
+    updates, state = precisely(update)(params.unflatten(d), last, params.tree)
     step, state = params.flatten(updates), _strongly_typed(state)
     x = params.moved(step)
     if getattr(state, "grad", None) is None:

@@ -12,6 +12,7 @@ from jax import Array
 from jaxqn._api.options import check_dense_size
 from jaxqn._base.control import varying, varying_axes
 from jaxqn._base.pytree import as_dict
+from jaxqn._boundary.jaxpr.precision import precisely
 from jaxqn._models.base import Model
 from jaxqn._models.limited import Lbfgs
 from jaxqn._search.line import LineSearch
@@ -91,7 +92,7 @@ def transformation(
         x, g = view.x, view.flatten(updates)
         state = _vectors.loaded(state, x)
         if M is not None and isinstance(model, Lbfgs):
-            model = Lbfgs(model.memory, functools.partial(view.preconditioned, M))
+            model = Lbfgs(model.memory, precisely(functools.partial(view.preconditioned, M)))
         H = Estimate.load(model, state, resize)
         loss = None if value_fn is None else Loss.of(view, value_fn, extra_args)
         scheduled = learning_rate(state.count) if callable(learning_rate) else learning_rate

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 
 from jaxqn._boundary.jaxpr.capture import capture
+from jaxqn._boundary.jaxpr.precision import precisely
 from jaxqn._boundary.jaxpr.reading import CACHED
 
 # A compiled solve takes hundreds of memory maps, and Linux allows a process 65,530.
@@ -66,9 +67,9 @@ def run_afresh(function: Callable[..., Any], point: Any, *linear: Any) -> Any:
     be differentiated, and is left to the transformation that traces it.
     """
     if is_traced(point):
-        return function(point, *linear)
+        return precisely(function)(point, *linear)
     return Cached(_apply)(capture(function, point, *linear), *linear)
 
 
 def _apply(function: Callable[..., Any], *inputs: Any) -> Any:
-    return function(*inputs)
+    return precisely(function)(*inputs)

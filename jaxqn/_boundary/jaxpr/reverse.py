@@ -13,6 +13,7 @@ from jax import lax
 from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxqn._boundary.jaxpr.precision import precisely
 from jaxqn._boundary.jaxpr.reading import is_reverse_only
 
 
@@ -43,7 +44,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, linear: Jaxpr) -> list
         out = _evaluate(*_merged(operands, tangents), linear=linear)
         return {i: out[i] for i in wanted}
 
-    (found,) = jax.linear_transpose(forward, sought)(wanted)
+    (found,) = precisely(jax.linear_transpose(forward, sought))(wanted)
     return _merged([None] * len(operands), found)
 
 

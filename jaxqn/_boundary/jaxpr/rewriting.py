@@ -1,7 +1,8 @@
 """Replace operations in a jaxpr by functions of our own."""
 
 import functools
-from collections.abc import Callable, Hashable
+import operator
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import jax
@@ -29,17 +30,27 @@ def rewritten(jaxpr: Jaxpr, rule: Callable[[JaxprEqn], Replacement | None]) -> J
         if (replacement := rule(eqn)) is not None:
             call = call_of(replacement, *(atom.aval for atom in eqn.invars))
             return call.replace(invars=eqn.invars, outvars=eqn.outvars)
-        return eqn.replace(params={name: within(value) for name, value in eqn.params.items()})
+        params = {name: within(value) for name, value in eqn.params.items()}
+        return eqn if _same(params.values(), eqn.params.values()) else eqn.replace(params=params)
 
     def within(value: Any) -> Any:
         if isinstance(value, ClosedJaxpr | Jaxpr):
             return program(value)
-        return tuple(map(within, value)) if type(value) is tuple else value
+        if not isinstance(value, tuple) or _same(parts := list(map(within, value)), value):
+            return value
+        return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
 
-    @functools.cache  # a function that is called in many places stays one function
+    # A function that is called in many places stays one, and one with no change stays itself.
+    @functools.cache
     def program(inner: Any) -> Any:
         if isinstance(inner, Jaxpr):
-            return inner.replace(eqns=list(map(equation, inner.eqns)))
-        return ClosedJaxpr(program(inner.jaxpr), inner.consts)
+            eqns = list(map(equation, inner.eqns))
+            return inner if _same(eqns, inner.eqns) else inner.replace(eqns=eqns)
+        changed = program(inner.jaxpr)
+        return inner if changed is inner.jaxpr else ClosedJaxpr(changed, inner.consts)
 
     return program(jaxpr)
+
+
+def _same(new: Iterable[Any], old: Iterable[Any]) -> bool:
+    return all(map(operator.is_, new, old))
