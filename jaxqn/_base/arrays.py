@@ -129,6 +129,15 @@ def once(values: T) -> T:
     return lax.optimization_barrier(values)
 
 
+def stored(values: T) -> T:
+    """`once`, off the CPU alone.
+
+    A kernel that computes these values anew reads what they came from at many places. It then
+    cannot overwrite that, and each turn of a loop pays a launch to copy it.
+    """
+    return lax.platform_dependent(values, cpu=lambda v: v, default=lax.optimization_barrier)
+
+
 def _opaque(v: Array) -> Array:
     return jnp.sqrt(v.astype(jnp.float32)) > 0 if jnp.result_type(v).kind == "b" else v
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._base.arrays import divide, dot, epsilon, largest, once, select
+from jaxqn._base.arrays import divide, dot, epsilon, largest, once, select, stored
 from jaxqn._base.protocol import Point
 from jaxqn._base.status import Status, first_that_holds
 from jaxqn._minimise import step

@@ -219,6 +219,19 @@ def _stored(H: LimitedInverseHessian, pair: Secant) -> tuple[LimitedInverseHessi
     # The oldest pair makes way even for an unusable one: to keep it would mean reading the row
     # that is being written, and XLA then copies the whole history.
     s, y = (where(pair.usable, v, 0) for v in (pair.s, pair.y * divide(1, pair.ys)))
-    store = blockwise(lax.dynamic_update_index_in_dim)
-    S, Y = store(H.S, s, H.slot, 0), store(H.Y, y, H.slot, 0)
+    S, Y = (blockwise(_with_row)(rows, v, H.slot) for rows, v in ((H.S, s), (H.Y, y)))
     return dataclasses.replace(H, S=S, Y=Y), y
+
+
+def _with_row(rows: Array, row: Array, slot: Array) -> Array:
+    """In a batch on an accelerator, a short row is cheaper to select than to scatter."""
+
+    def in_place(rows: Array, row: Array, slot: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(rows, row, slot, 0)
+
+    def selected(rows: Array, row: Array, slot: Array) -> Array:
+        return jnp.where(lax.broadcasted_iota(np.int32, rows.shape, 0) == slot, row[None], rows)
+
+    if row.ndim != 1 or row.size >= LARGE:
+        return in_place(rows, row, slot)
+    return lax.platform_dependent(rows, row, slot, cpu=in_place, default=selected)
