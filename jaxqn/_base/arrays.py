@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxqn._base.blocks import Blocks, blockwise, parts, where
@@ -73,8 +74,12 @@ def norm(v: Array) -> Array:
 
 
 def divide(a: Array | float, b: Array) -> Array:
-    """a / b, or `a` where b is zero: for quotients that are then unused but must not be NaN."""
-    return a / where(b == 0, 1, b)
+    """a / b, or `a` where b is zero: for quotients that are then unused but must not be NaN.
+
+    A subnormal b counts as zero, as a CPU makes it. A GPU keeps it, and 1/b would overflow.
+    """
+    tiny = float(jnp.finfo(getattr(b, "dtype", np.float32)).tiny)
+    return a / where(abs(b) < tiny, 1, b)
 
 
 def diagonal_matrix(diagonal: Array) -> Array:

@@ -64,7 +64,7 @@ class Descent(NamedTuple):
         setup, problem, before = self.setup, self.setup.problem, turn.it.point
         searched, inside, verdict, pair = self._search(turn, trial)
         moved, last_length = verdict.accepted, turn.line.alpha * turn.length
-        point = select(moved, trial, before)
+        point = stored(select(moved, trial, before))
         it = turn.it._replace(
             point=point,
             nit=turn.it.nit + moved.astype(jnp.int32),

@@ -108,8 +108,8 @@ def test_the_users_own_precision_is_kept():
 
 def test_a_cpu_is_not_asked_for_precise_products():
     """They are precise anyway, and asking makes them slow."""
-    assert precisions(CALLS["errors"], 1.0, platforms=["cpu"]) >= {""}
-    assert precisions(lambda a: jaxqn.lbfgs(f, X0, a).x, 1.0, platforms=["cpu"]) == {""}
+    for call in (stepped, lambda a: jaxqn.lbfgs(f, X0, a).x):
+        assert precisions(call, 1.0, platforms=["cpu"]) == {""}
 
 
 @dataclasses.dataclass
@@ -138,9 +138,10 @@ import jax.numpy as jnp, jaxqn
 assert jnp.float32(1e-30) * jnp.float32(1e-10) > 0
 t = jnp.arange(1.0, 9.0)
 y = 5 * (1 - jnp.exp(-0.4 * t))
+residual = lambda p: p[0] * (1 - jnp.exp(-p[1] * t)) - y
 for method in ("dense", "krylov"):
     for rate in (85.0, 95.0):
-        fit = jaxqn.least_squares(lambda p: p[0] * (1 - jnp.exp(-p[1] * t)) - y, [1e-3, rate], method=method)
+        fit = jaxqn.least_squares(residual, [1e-3, rate], method=method)
         assert fit.success and jnp.allclose(fit.x, jnp.array([5, 0.4]), rtol=1e-4), fit
 """
 

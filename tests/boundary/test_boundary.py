@@ -122,14 +122,6 @@ def test_lowers_for_accelerators_with_no_host_code_or_float64(method):
     assert len(loops) == 1, "There is a loop over the batch."
 
 
-def test_only_accelerators_are_asked_for_precise_products():
-    """A CPU's are precise anyway, and asking makes them slow."""
-    solve = jax.jit(lambda x0: jaxqn.lbfgs(rosenbrock, x0).x)
-    for platform, asked in [("cpu", False), ("tpu", True)]:
-        text = jax.export.export(solve, platforms=[platform])(jnp.zeros(4)).mlir_module()
-        assert "dot_general" in text and ("HIGHEST" in text) == asked
-
-
 def test_importing_changes_no_setting():
     script = (
         "import jax, sys; before = dict(jax.config.values); import jaxqn\n"
