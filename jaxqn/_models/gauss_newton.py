@@ -14,14 +14,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base import control
-from jaxqn._base.arrays import divide, epsilon, filled_like, largest, norm
+from jaxqn._base.arrays import divide, dot, epsilon, filled_like, largest, norm
 from jaxqn._base.pytree import pytree
 from jaxqn._krylov.operators import Jacobian, Linear, row_lengths, vetted
 from jaxqn._krylov.symmetric import conjugate_gradients
 from jaxqn._models.base import Model, Secant
 
-# A step that the search takes in full lets the next be this many times as long.
-RADIUS_GROWTH = 3.0
+# Shares of the predicted decrease that make a step poor and good.
+POOR, GOOD = 0.25, 0.75
+# A good step lets the next be this many times as long.
+RADIUS_GROWTH = 2.0
 # An inner solve aims for all the digits while its turns times n are below this, and so are cheap.
 # After that, it may leave this share of the gradient.
 CHEAP, ROUGH_SHARE = 4000, 1e-2
@@ -79,10 +81,15 @@ class GaussNewton(Model[Unformed]):
 
     def update(self, curvature: Unformed, pair: Secant, x: Array, resize: bool) -> Unformed:
         model, _ = self._at(curvature, x)
+        r, J = self.linearise(curvature.x)
+        change, length = J.times(pair.s), norm(model.scale * pair.s)
+        # The gradients at both ends give the true decrease, even where the costs are too close.
+        fall = -dot(r, change)
+        ratio = divide(fall - pair.ys / 2, fall - dot(change, change) / 2)
         in_full = norm(curvature.scale * pair.s) >= 0.9 * curvature.asked
-        length = norm(model.scale * pair.s)
-        grown = jnp.maximum(curvature.radius, RADIUS_GROWTH * length)
-        return model._replace(radius=jnp.where(in_full, grown, length))
+        radius = jnp.maximum(curvature.radius, jnp.where(ratio > GOOD, RADIUS_GROWTH, 0) * length)
+        radius = jnp.where(ratio < POOR, length / 2, radius)
+        return model._replace(radius=jnp.where(in_full, radius, length))
 
     def advance(
         self,
