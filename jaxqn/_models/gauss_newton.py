@@ -23,7 +23,7 @@ from jaxqn._models.base import Model, Secant
 # Shares of the predicted decrease that make a step poor and good.
 POOR, GOOD = 0.25, 0.75
 # A good step lets the next be this many times as long.
-RADIUS_GROWTH = 2.0
+RADIUS_GROWTH = 3.0
 # An inner solve aims for all the digits while its turns times n are below this, and so are cheap.
 # After that, it may leave this share of the gradient.
 CHEAP, ROUGH_SHARE = 4000, 1e-2
@@ -40,6 +40,7 @@ class Unformed(NamedTuple):
     longest: Array  # the greatest length that each column has had
     extent: Array  # the largest that each entry of x has been
     radius: Array  # for ‖Ds‖
+    damping: Array  # λ
     asked: Array  # ‖Ds‖ of the last step that was proposed
     held: Array  # by equal bounds
 
@@ -64,7 +65,7 @@ class GaussNewton(Model[Unformed]):
     def init(self, x: Array, hess_inv0: Array | None) -> Unformed:
         zeros, zero = filled_like(x, 0), jnp.zeros((), x.dtype)
         held = zeros > 0 if self.held is None else self.held
-        return Unformed(x, zeros, zeros, zeros, zeros, zero, zero, held)
+        return Unformed(x, zeros, zeros, zeros, zeros, zero, zero, zero, held)
 
     def start(self, curvature: Unformed, x: Array, diagonal: Array, fresh: Array) -> Unformed:
         """The first step may be as long as x, or change the whole residual."""
@@ -86,10 +87,14 @@ class GaussNewton(Model[Unformed]):
         # The gradients at both ends give the true decrease, even where the costs are too close.
         fall = -dot(r, change)
         ratio = divide(fall - pair.ys / 2, fall - dot(change, change) / 2)
-        in_full = norm(curvature.scale * pair.s) >= 0.9 * curvature.asked
-        radius = jnp.maximum(curvature.radius, jnp.where(ratio > GOOD, RADIUS_GROWTH, 0) * length)
-        radius = jnp.where(ratio < POOR, length / 2, radius)
-        return model._replace(radius=jnp.where(in_full, radius, length))
+        share = divide(norm(curvature.scale * pair.s), curvature.asked)
+        cut, damping = share < 0.9, curvature.damping
+        # This much more would have halved the step.
+        halving = damping + divide(norm(change), length) ** 2
+        damping = jnp.where(cut | (ratio < POOR), damping + halving, damping)
+        damping = jnp.where(~cut & (ratio > GOOD), damping / RADIUS_GROWTH, damping)
+        radius = jnp.maximum(jnp.where(cut, 0, curvature.radius), RADIUS_GROWTH * length)
+        return model._replace(radius=radius, damping=damping)
 
     def advance(
         self,
@@ -135,10 +140,11 @@ class GaussNewton(Model[Unformed]):
         moves = model.columns > 0
         if self.held is not None:  # the driver has zeroed the slopes that push against a bound
             moves &= ~self.held & ((grad != 0) | (transposed(r) == 0))
-        units = jnp.where(moves, divide(1, model.columns), 0)
+        damping = 0.0 if radius is None else jnp.sqrt(model.damping) * model.scale
+        units = jnp.where(moves, divide(1, jnp.hypot(model.columns, damping)), 0)
         b, finest = -units * grad, epsilon(grad) ** 0.8
         found = conjugate_gradients(
-            lambda v: units * transposed(times(units * v)),
+            lambda v: units * transposed(times(units * v)) + (units * damping) ** 2 * v,
             b,
             vetted(self.preconditioner, units, units, divide(b, largest(b)), definite=True),
             enough=lambda turns: jnp.where(turns < CHEAP // b.size, finest, ROUGH_SHARE),
