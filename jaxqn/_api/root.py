@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, Unpack
 
 import jax
+import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxqn._api import options as _options
@@ -169,6 +170,8 @@ def fixed_point(
     def g(tree: Any, *args: Any) -> Any:
         image, aux = split_aux(F(tree, *args), chosen["has_aux"])
         leaves = leaves_like(image, x, "What F returns"), layout.unknowns(Split.of(tree))
+        if any(jnp.iscomplexobj(a) > jnp.iscomplexobj(b) for a, b in zip(*leaves, strict=True)):
+            raise TypeError("F returns complex values for a real x0. Make x0 complex.")
         return layout.only(x, jax.tree.map(operator.sub, *leaves)).tree, aux.tree
 
     hess_inv0 = _options.as_first_inverse(chosen["hess_inv0"], layout, positive=False)

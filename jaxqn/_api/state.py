@@ -104,7 +104,8 @@ def check_labels(state: QNState) -> None:
     """Refuse a checkpoint that was restored into the template of another format or method."""
     if is_concrete(state._format):
         check_format(state._format)
-    if is_concrete(state._kind) and np.any(state._kind != curvature.kind_code(state._curvature)):
+    kind = curvature.kind_code(state._curvature)
+    if is_concrete(state._kind) and np.any(np.asarray(state._kind) != kind):
         raise ValueError(
             "This state was saved by another method than its template's. Restore it into a state "
             "of the method that made it."

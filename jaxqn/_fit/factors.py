@@ -4,7 +4,8 @@ The normal equations square the condition number, and float32 could then not fit
 years. But they lose nothing on columns that are far from dependent, and one pass does for most
 fits. Otherwise the columns are divided by the factor that was found, which leaves them nearly
 orthonormal, and another pass corrects it. This is the repeated Cholesky QR of Fukaya and others
-(2014).
+(2014). Many columns can be nearly dependent with no one pivot small, as in a deconvolution, and the
+elimination then breaks down. So after a breakdown its diagonal is shifted (the same authors, 2020).
 """
 
 from typing import NamedTuple
@@ -34,6 +35,8 @@ UNSEEN = 16
 CLEAR = 0.4
 # Each pass resolves half of the dtype's digits, so a few more than two suffice.
 MAX_PASSES = 6
+# An elimination has broken down if it makes the square of a column this many times too large.
+BROKEN = 1.01
 
 
 class Factors(NamedTuple):
@@ -65,7 +68,7 @@ def factorise(columns: Array, b: Array) -> Factors:
 
     def with_more_passes(rows: Array) -> tuple[Array, Array]:
         rows, lengths = _normalised(rows)
-        first = _Passes.first(rows, jnp.where(in_range, R, 0))
+        first = _Passes.first(rows, jnp.where(in_range & ~_is_broken(R, 1), R, 0))
         last = control.while_loop(lambda passes: passes.left > 0, _Passes.next, first, like=rows)
         return last.R, lengths
 
@@ -102,10 +105,12 @@ class _Passes(NamedTuple):
     guess: Array
     correction: Array
     left: Array  # passes; none once the correction is accurate
+    shifted: Array
 
     @staticmethod
     def first(rows: Array, R: Array) -> "_Passes":
-        return _Passes(rows, jnp.eye(len(R), dtype=R.dtype), R, jnp.int32(MAX_PASSES))
+        identity = jnp.eye(len(R), dtype=R.dtype)
+        return _Passes(rows, identity, R, jnp.int32(MAX_PASSES), jnp.bool_(False))
 
     @property
     def R(self) -> Array:
@@ -117,8 +122,16 @@ class _Passes(NamedTuple):
         divisor = once(self.correction + diagonal_matrix(dropped.astype(self.rows.dtype)))
         rows, guess = triangular.solve(divisor, self.rows, True), matmul(divisor, self.guess)
         dependent = (DEPENDENT * epsilon(rows) / diagonal_of(guess)) ** 2
-        correction, accurate = _cholesky(gram(rows), dependent)
-        return _Passes(rows, guess, correction, jnp.where(accurate, 0, self.left - 1))
+        G = gram(rows)
+        shift = jnp.where(self.shifted, (len(G) + UNSEEN) * epsilon(G) * diagonal_of(G), 0)
+        correction, accurate = _cholesky(G + diagonal_matrix(shift), dependent)
+        broken = _is_broken(correction, diagonal_of(G)) & ~self.shifted & (self.left > 1)
+        left = jnp.where(accurate & ~broken, 0, self.left - 1)
+        return _Passes(rows, guess, jnp.where(broken, 0, correction), left, self.shifted | broken)
+
+
+def _is_broken(R: Array, squares: Array | float) -> Array:
+    return jnp.any(jnp.sum(R**2, axis=0) > BROKEN * squares)
 
 
 def _cholesky(G: Array, dependent: Array) -> tuple[Array, Array]:

@@ -5,11 +5,13 @@ entries. A product along that direction can. So even a small matrix only precond
 gradients, which work with products.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqn._base import control
 from jaxqn._base.arrays import divide, epsilon, largest, matmul, norm, outer
 from jaxqn._krylov import unsymmetric
 from jaxqn._krylov.operators import Jacobian, Linear, vetted
@@ -22,6 +24,7 @@ class Hessian(NamedTuple):
     product: Linear
     units: Array  # in which its rows have lengths near 1; zero for an entry that is held
     inverse: Linear | None  # a preconditioner
+    trusted: bool = False  # if not, a solve that fails is repeated without it
 
     @staticmethod
     def formed(product: Linear, H: Array, blur: float) -> "Hessian":
@@ -30,7 +33,7 @@ class Hessian(NamedTuple):
         curvatures, axes = jnp.linalg.eigh(H * outer(units, units))
         least = blur * jnp.maximum(largest(curvatures), 1)
         curvatures, axes = jnp.maximum(jnp.abs(curvatures), least), units[:, None] * axes
-        return Hessian(product, units, lambda v: matmul(axes, matmul(v, axes) / curvatures))
+        return Hessian(product, units, lambda v: matmul(axes, matmul(v, axes) / curvatures), True)
 
     def solve(self, b: Array, definite: bool = False) -> Array:
         """A z with Hz = b in the entries that are not held. It is NaN if none is found.
@@ -43,12 +46,20 @@ class Hessian(NamedTuple):
         def evened(v: Array) -> Array:
             return units * product(units * v)
 
+        def attempt(inverse: Linear | None, b: Array) -> Array:
+            rough = vetted(inverse, units, units, divide(b, largest(b)), definite=True)
+            found = conjugate_gradients(evened, b, rough, like=units)
+            # For an error, even a faint share of b along a flat direction counts.
+            most = max(epsilon(b) ** 0.75, 1e-9) if definite else epsilon(b) ** 0.5
+            solved = (found.left <= most) & ~(found.concave & definite)
+            return jnp.where(solved, units * found.closest, jnp.nan)
+
         def in_units(_: Linear, b: Array) -> Array:
             b = jnp.where(units == 0, 0, units * b)
-            inverse = vetted(self.inverse, units, units, divide(b, largest(b)), definite=True)
-            found = conjugate_gradients(evened, b, inverse, like=units)
-            solved = (found.left <= epsilon(b) ** 0.5) & ~(found.concave & definite)
-            return jnp.where(solved, units * found.closest, jnp.nan)
+            z = attempt(self.inverse, b)
+            if self.inverse is None or self.trusted:
+                return z
+            return control.rarely(jnp.isnan(z.sum()), functools.partial(attempt, None), b, z)
 
         return lax.custom_linear_solve(product, b, in_units, symmetric=True)
 

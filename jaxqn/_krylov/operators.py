@@ -84,7 +84,7 @@ def vetted(inverse: Linear | None, rows: Array, columns: Array, b: Array, defini
     """The user's preconditioner in these units, at a size of about 1.
 
     The identity stands in if there is none, or if its product with b is not finite, is zero or,
-    where the matrix is `definite`, points uphill.
+    where the matrix is `definite`, points uphill. It also does in the entries that it ignores.
     """
     if inverse is None:
         return lambda v: v
@@ -97,7 +97,8 @@ def vetted(inverse: Linear | None, rows: Array, columns: Array, b: Array, defini
     usable = (size > 0) & jnp.isfinite(first.sum())
     if definite:
         usable &= dot(b, divide(first, size)) > 0
-    return lambda v: jnp.where(usable, in_units(v) * divide(largest(b), size), v)
+    covered = usable & ((first != 0) | (b == 0))
+    return lambda v: jnp.where(covered, in_units(v) * divide(largest(b), size), v)
 
 
 def patience(b: Array) -> int:

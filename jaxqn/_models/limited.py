@@ -84,7 +84,7 @@ class LimitedInverseHessian:
         return self.initial * v if self.initial.ndim == 1 else matmul(self.initial, v)
 
     def _preconditioned(self, M: Linear, v: Array) -> Array:
-        """H₀v for H₀ = γM, or for the diagonal wherever that is not finite or points uphill.
+        """H₀v for H₀ = γM, or for the diagonal wherever that is zero, not finite, or uphill.
 
         γ makes H₀ agree with the newest pair or, before there is one, with the diagonal.
         """
@@ -93,7 +93,7 @@ class LimitedInverseHessian:
         paired = largest(y) > 0
         y, wanted = select(paired, (y, self.rho[newest]), (v, dot(v, diagonal)))
         r = M(v) * divide(wanted, dot(y, M(y)))
-        return where((dot(v, r) > 0) & isfinite(dot(v, r)), r, diagonal)
+        return where((dot(v, r) > 0) & isfinite(dot(v, r)) & (r != 0), r, diagonal)
 
     def _apply(self, v: Array, M: Linear | None = None) -> Array:
         a = matmul(self.R_inv, row_products(self.S, v))

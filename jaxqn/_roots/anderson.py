@@ -39,6 +39,9 @@ from jaxqn._roots.methods import Method, Site, Turn
 
 # The combination is found with this many roundings added to the diagonal of its matrix.
 RIDGE = 16
+# While F is positive, a step takes at most this share off any entry of it, and leaves at least this
+# share of the total of x.
+MOST_SHRINKAGE, LEAST_TOTAL = 0.9, 0.1
 # Once g is near the rounding of x, x may grow by no more than this factor. Otherwise x + exp(-x)
 # would have a fixed point wherever its second term is rounded away.
 LAST_GROWTH = 1.03
@@ -56,6 +59,7 @@ class Mixing(NamedTuple):
     base: Array
     residual: Array  # g there
     size: Array  # ‖g‖
+    floor: Array  # on Σx, while F has been positive at every such point; otherwise -inf
     misses: Array  # trials in a row that have not lowered that
     target: Array  # the next trial
     ceiling: Array  # on the largest entry of a credible x
@@ -96,7 +100,9 @@ class Anderson(Method):
         zeros, zero, none = filled_like(x, 0), jnp.zeros((), x.dtype), jnp.int32(0)
         rows, square = lax.broadcast(zeros, (self.memory,)), jnp.zeros((self.memory,) * 2, x.dtype)
         pairs = (rows, rows, square, none) if earlier is None else earlier[:4]
-        return Mixing(*pairs, x, zeros, zero, none, x, zero + jnp.inf)
+        return Mixing(
+            *pairs, x, zeros, zero, LEAST_TOTAL * jnp.abs(x).sum(), none, x, zero + jnp.inf
+        )
 
     def begun(
         self, problem: Problem, model: Mixing, point: Point, finite: Array
@@ -148,11 +154,27 @@ class Anderson(Method):
         weights = triangular.solve(both[:, :-1], both[:, -1])
         least = model.residual - row_sum(weights, model.changes)
         step = self._plain_step(least) - row_sum(weights, model.steps)
-        return model._replace(target=model.base + step)
+        return model._replace(target=_restrained(model, step, self._plain_step(model.residual)))
 
     def _plain_step(self, g: Array) -> Array:
         H = self.hess_inv0
         return g if H is None else -(H * g if H.ndim == 1 else matmul(H, g))
+
+
+def _restrained(model: Mixing, step: Array, plain: Array) -> Array:
+    """The end of the step or, for a positive F, a point between that and the end of the plain one.
+
+    A map such as Sinkhorn's is the same at any scale, so that shrinking x shrinks g, down to a
+    false fixed point at zero. Others lie beyond zero. So x stays positive, and its total falls far
+    only with that of F(x), or where F lowers every entry.
+    """
+    image, fall = model.base + plain, plain - step
+    of_entries = largest(jnp.maximum(divide(fall, image), 0)) / MOST_SHRINKAGE
+    of_total = divide(
+        fall.sum(), jnp.maximum(image.sum() - model.floor, epsilon(fall) * model.floor)
+    )
+    share = 1 / jnp.maximum(1, jnp.where(model.floor >= 0, jnp.maximum(of_entries, of_total), 1))
+    return model.base + step + (1 - share) * fall
 
 
 def _cleared(model: Mixing) -> Mixing:
@@ -164,9 +186,12 @@ def _based(model: Mixing, point: Point, size: Array, eps: float) -> Mixing:
     height = largest(point.x)
     faint = largest(point.fun) <= evidence.HIDDEN * eps * height
     ceiling = jnp.minimum(model.ceiling, jnp.where(faint, LAST_GROWTH * height, jnp.inf))
-    return model._replace(
-        base=point.x, residual=point.fun, size=size, misses=jnp.int32(0), ceiling=ceiling
-    )
+    image = point.x + point.fun
+    floor = model.floor * jnp.minimum(1, divide(image.sum(), point.x.sum()))
+    floor = jnp.where(jnp.all(point.fun < 0), jnp.minimum(floor, LEAST_TOTAL * image.sum()), floor)
+    floor = jnp.where(jnp.all(image > 0) & (model.floor >= 0), floor, -jnp.inf)
+    model = model._replace(base=point.x, residual=point.fun, size=size, floor=floor)
+    return model._replace(misses=jnp.int32(0), ceiling=ceiling)
 
 
 def _with_pair(model: Mixing, s: Array, y: Array, counts: Array) -> Mixing:

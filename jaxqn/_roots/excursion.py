@@ -16,7 +16,7 @@ from jaxqn._roots.iterate import Position, RootIterate, Setup
 # Enough for Newton's method to come back from afar, which it does only linearly.
 MAX_STEPS = 80
 # A plain iteration goes on without a limit, but may count as settled after each such run. If it
-# then proves not to be, it gets a second try, with runs of this many.
+# then proves not to be, it gets a second try, with half steps, in runs of this many.
 SECOND_RUN = 800
 # A step is at most this many times the size of the best x so far.
 REACH = 100.0
@@ -59,6 +59,8 @@ class Excursion(NamedTuple):
         # Where J vanishes there may be no step to take, and any move is better than none.
         still = evidence.is_negligible(there.direction, there.point.x, eps)
         d = jnp.where(still, size, there.direction)
+        if self.setup.method.iterates:  # half steps end an oscillation
+            d = jnp.where(self.it.escapes.failures == 0, 1, 0.5).astype(d.dtype) * there.direction
         to = there.after(
             trip.alpha * jnp.minimum(1, divide(REACH * size, largest(d))) * d, extent, eps
         )
@@ -72,7 +74,9 @@ class Excursion(NamedTuple):
         point = select(accepted, trial, before.point)
         there = Position.at(point, setup.refreshed(before.model, point), it.extent, accepted, eps)
         # An excursion tries many points, with no path of gains behind them, and so needs more room.
-        credible = accepted & ~it.outrun_by(setup.method, before, point.x, eps**0.5)
+        credible = accepted
+        if not setup.method.iterates:  # whose steps are no longer than g
+            credible &= ~it.outrun_by(setup.method, before, point.x, eps**0.5)
         # Among terms that cancel, Newton's steps end by wandering in their noise.
         last, coming = (largest(divide(p.direction, it.extent)) for p in (before, there))
         settled = there.is_near(point, eps) & (coming >= last) & ~before.zeroing

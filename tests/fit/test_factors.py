@@ -42,3 +42,13 @@ def test_dependent_and_zero_columns_get_rows_of_zeros():
     assert list(np.any(R != 0, axis=1)) == [True, False, True, False, True]
     left = np.linalg.lstsq(np.stack([a, b, c], 1), y)[1][0]
     assert size**2 * (1 - q @ q) == pytest.approx(left)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_many_columns_that_are_nearly_dependent_with_no_small_pivot(dtype):
+    blur = np.exp(-0.5 * ((np.arange(100)[:, None] - np.arange(100)) / 3) ** 2).astype(dtype)
+    b = blur @ np.random.default_rng(0).random(100, dtype)
+    R, q, lengths, size = jax.jit(factors.factorise)(blur.T, b)
+    A, tolerance = R * lengths, 1e3 * np.finfo(dtype).eps
+    np.testing.assert_allclose(A.T @ A, blur.T @ blur, atol=tolerance * lengths.max() ** 2)
+    np.testing.assert_allclose(A.T @ q * size, blur.T @ b, rtol=tolerance)

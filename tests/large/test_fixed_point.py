@@ -9,6 +9,7 @@ import pytest
 from problems import only
 
 import jaxqn
+from bench.faults.family import each
 from bench.large import equilibrium, scattering
 
 # F, the start, and the fixed point if there is one.
@@ -73,6 +74,30 @@ def test_value_iteration_which_contracts_in_another_norm():
     results, plain = jax.jit(jax.vmap(solve))(moves, rewards)
     assert results.success.all() and np.median(results.nfev) < 1000
     np.testing.assert_allclose(results.x, plain, rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_a_total_probability_is_kept():
+    moves = 0.9 * np.eye(50) + 0.1 * np.random.default_rng(0).dirichlet(np.full(50, 0.1), 50)
+    result = jaxqn.fixed_point(lambda p: p @ moves, np.eye(50)[0])
+    assert result.success
+    np.testing.assert_allclose(result.x, np.linalg.matrix_power(moves, 2**12)[0], rtol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_sinkhorns_scaling_does_not_shrink_to_zero_or_change_sign(dtype):
+    rng = np.random.default_rng(0)
+    a, b = rng.dirichlet(np.ones(40), (2, 12))
+    kernels = np.exp(-((rng.random((12, 40, 1)) - rng.random((12, 1, 40))) ** 2) / 0.01)
+
+    def plan(a, b, K):
+        result = jaxqn.fixed_point(lambda u: a / (K @ (b / (u @ K))), jnp.ones(40))
+        return result.success, result.x[:, None] * K * (b / (result.x @ K))
+
+    success, plans = each(plan, dtype, a, b, kernels)
+    assert success.all() and plans.min() >= 0
+    np.testing.assert_allclose(plans.sum(axis=2), a, rtol=1e-4)
 
 
 @pytest.mark.slow
