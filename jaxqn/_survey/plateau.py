@@ -37,6 +37,7 @@ class Search(NamedTuple):
     loose: Array
     onwards: Array  # the move to a side that seemed level, and has no bound
     endless: Array  # f is no higher after that move
+    blind: Array  # ... and no slope changed at all
     noticed: Array  # f has changed since, and not as a parabola does
     drop: Array  # of f at the last probe, if that is worth going on from
     move: Array  # to that probe
@@ -51,7 +52,7 @@ class Plateau(NamedTuple):
     def first(self) -> Search:
         claim, no = self.claim, jnp.bool_(False)
         zeros, drop, move = filled_like(claim.site.x, 0), self.earlier.drop, self.earlier.move
-        return Search(jnp.int32(0), zeros, claim.flat & False, zeros, no, no, drop, move)
+        return Search(jnp.int32(0), zeros, claim.flat & False, zeros, no, no, no, drop, move)
 
     def going(self, search: Search) -> Array:
         return self._is_open(search) & self.claim.affords(self.earlier.nfev + search.probes)
@@ -72,6 +73,7 @@ class Plateau(NamedTuple):
         # Beside a large constant in f, only slopes can show a rise.
         endless &= jnp.sum(slope + energy) <= jnp.sum(jnp.abs(slope))
         unforeseen = jnp.abs(probe.drop + jnp.sum(slope + energy / 2))
+        unforeseen = jnp.where(search.blind, jnp.abs(probe.drop), unforeseen)
         noticed = unforeseen > claim.margin + jnp.abs(probe.drop) / 4
         return Search(
             probes=turn + 1,
@@ -79,6 +81,7 @@ class Plateau(NamedTuple):
             loose=claim.flat & (search.loose | level) & ~(parabolic & (turn == OUTWARDS)),
             onwards=jnp.where(open_, probe.s, search.onwards),
             endless=jnp.where(turn == ONWARDS, endless, search.endless),
+            blind=jnp.where(turn == ONWARDS, jnp.all(energy == 0), search.blind),
             noticed=search.noticed | (noticed & (turn > ONWARDS)),
             drop=jnp.where(probe.drop > claim.margin, probe.drop, 0),
             move=probe.s,
