@@ -7,7 +7,7 @@ import jax
 
 from bench import chart, report
 from bench.problems import Settings
-from bench.sections import SECTIONS
+from bench.sections import BY_NAME, SECTIONS
 
 
 def parse_arguments():
@@ -19,7 +19,7 @@ def parse_arguments():
         epilog="sections:\n" + "\n".join(listing),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("sections", nargs="*", metavar="section", help="default: all of them")
+    parser.add_argument("sections", nargs="*", metavar="section", help="default: nearly all")
     parser.add_argument("--dtype", choices=["float64", "float32"], default="float64")
     parser.add_argument(
         "--quick", action="store_true", help="tiny sizes, to check the code; nothing is saved"
@@ -27,6 +27,8 @@ def parse_arguments():
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.sections if name not in SECTIONS]:
         parser.error(f"no section {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")
+    if "launches" in arguments.sections and len(arguments.sections) > 1:
+        parser.error("launches keeps JAX on the CPU, so run it alone")
     return arguments
 
 
@@ -35,9 +37,11 @@ def main():
     arguments = parse_arguments()
     settings = Settings(arguments.dtype, arguments.quick)
     settings.apply()
+    if "launches" in arguments.sections:  # the CUDA plug-in crashes if it looks for a card in vain
+        jax.config.update("jax_platforms", "cpu")
     print(f"# jax {jax.__version__}, {settings.dtype}, {report.hardware()}\n", flush=True)
     ratios = []
-    for name in arguments.sections or SECTIONS:
+    for name in arguments.sections or [name for name in SECTIONS if name not in BY_NAME]:
         start = time.perf_counter()
         tables = []
         for table in SECTIONS[name](settings):

@@ -1,17 +1,21 @@
 """Compile batches for an H100, on any machine, and count the launches in a turn of each loop.
 
-It needs the CUDA plug-in, from `pip install '.[bench,launches]'`, but no GPU. A small batch is
+It needs the CUDA plug-in, from `pip install '.[launches]'`, but no GPU. A small batch is
 bound by its launches, and by a trip to the host at each test of each loop.
 """
 
 import collections
 import importlib.util
-import os
 import re
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax.experimental import topologies
+
+import jaxqn
+from bench import problems, solvers
+from bench.report import Table, describe
 
 COUNT = 10_000
 # XLA's description of the card.
@@ -49,9 +53,8 @@ FREE = re.compile(
 
 
 def _card():
-    """Load the plug-in's compiler alone. It reads these settings when it starts."""
+    """A device to compile for, and the options for that."""
     (toolkit,) = importlib.util.find_spec("nvidia.cuda_nvcc").submodule_search_locations
-    os.environ["JAX_SKIP_CUDA_CONSTRAINTS_CHECK"] = "1"
     fields = " ".join(f"{name}: {value}" for name, value in DEVICE.items())
     target = f'gpu_device_info {{ {fields} }} platform_name: "CUDA" '
     target += 'dnn_version_info { major: 9 minor: 10 } device_description_str: "NVIDIA H100"'
@@ -75,12 +78,6 @@ class Loop(NamedTuple):
 
     launches: collections.Counter  # by operation
     inner: list
-
-    def first_leaf(self, least):
-        """The first loop, this or within it, that has this many launches of its own."""
-        if self.launches.total() >= least:
-            return self
-        return next(filter(None, (loop.first_leaf(least) for loop in self.inner)), None)
 
 
 def loops(text):
@@ -110,3 +107,51 @@ def loops(text):
         return Loop(launches, inner)
 
     return read("entry")
+
+
+def _peak(p, y):
+    t = jnp.linspace(-3, 3, y.size)
+    return p[0] * jnp.exp(-((t - p[1]) ** 2) / (2 * p[2] ** 2)) + p[3] - y
+
+
+def _ring(x, a):
+    return x**3 + jnp.roll(x, 1) - a
+
+
+def _cases():
+    """Each solver, the sizes of its inputs, and how many loops lie around its usual turn."""
+    f = problems.rosenbrock(10).f
+
+    def peer(name, f):
+        solve = (solvers.MINIMISERS | solvers.FITTERS)[name].solve
+        return lambda x, *args: solve(f, x, args, 1e-5, 500).x
+
+    yield "bfgs", lambda x: jaxqn.bfgs(f, x).x, (10,), 1
+    yield "lbfgs", lambda x: jaxqn.lbfgs(f, x).x, (10,), 1
+    yield "sqp", lambda x: jaxqn.sqp(f, x, ineq=lambda x: 1 - x @ x).x, (4,), 0
+    yield "least_squares", lambda x, y: jaxqn.least_squares(_peak, x, (y,)).x, (4, 64), 1
+    yield "root", lambda x, a: jaxqn.root(_ring, x, (a,)).x, (4, 4), 1
+    yield "fixed_point", lambda x, a: jaxqn.fixed_point(_ring, x, (a,)).x, (4, 4), 1
+    for name in ("optimistix-bfgs", "optimistix-lbfgs", "optax-lbfgs"):
+        yield name, peer(name, f), (10,), 0
+    yield "optimistix-lm", peer("optimistix-lm", _peak), (4, 64), 0
+
+
+def _row(solve, sizes, depth):
+    try:
+        turn = loops(compiled_text(solve, *sizes))
+    except jax.errors.JaxRuntimeError as error:  # as for a call to cuSOLVER, which needs a card
+        return {"note": describe(error)}
+    for _ in range(depth + 1):
+        turn = turn.inner[0]
+    counts = {"launches": turn.launches.total(), "of which copies": turn.launches["copy"]}
+    return counts | {"trips to the host": 1 + len(turn.inner)}
+
+
+def launches(settings):
+    """The launches in each solver's usual turn, compiled for an H100. It needs an extra."""
+    rows = [{"solver": name} | _row(*case) for name, *case in _cases()]
+    caption = (
+        "Each loop within the turn is a trip, even if it is skipped. Its launches are left out."
+    )
+    yield Table(f"A turn of {COUNT:,} problems in float32, compiled but not run", caption, rows)

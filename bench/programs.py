@@ -1,14 +1,15 @@
 """Turn a solver and a problem into the program that a user would write.
 
-============ ====================================================
-``jit``      one problem under ``jit``
-``vmap``     a batch under ``jit(vmap(...))``
-``lockstep`` as ``vmap``, on jaxqn's schedule for accelerators
-``lax.map``  a batch under ``jit(lax.map(...))``
-``sharded``  as ``vmap``, with the batch spread over all devices
-``1 core``   as ``sharded``, over the first device alone
-``Python``   plain calls, one for each problem
-============ ====================================================
+============= ====================================================
+``jit``       one problem under ``jit``
+``vmap``      a batch under ``jit(vmap(...))``
+``lockstep``  as ``vmap``, on jaxqn's schedule for accelerators
+``one graph`` as ``vmap``, with the loops inside one CUDA graph
+``lax.map``   a batch under ``jit(lax.map(...))``
+``sharded``   as ``vmap``, with the batch spread over all devices
+``1 core``    as ``sharded``, over the first device alone
+``Python``    plain calls, one for each problem
+============= ====================================================
 """
 
 import contextlib
@@ -19,6 +20,8 @@ import numpy as np
 
 from bench import timing
 from jaxqn._boundary import batching
+
+ONE_GRAPH = {"xla_gpu_enable_command_buffer": "FUSION,WHILE,CONDITIONAL,CUBLAS,CUBLASLT"}
 
 
 @contextlib.contextmanager
@@ -52,9 +55,10 @@ class Compiled:
             mesh = jax.make_mesh((len(devices),), ("batch",), devices=devices)
             x0, args = jax.device_put((x0, args), jax.NamedSharding(mesh, jax.P("batch")))
         self._inputs = (x0, args, bounds)
+        compiled = jax.jit(program, compiler_options=ONE_GRAPH if schedule == "one graph" else None)
         with _as_on_an_accelerator() if schedule == "lockstep" else contextlib.nullcontext():
             self.executable, self.compile_seconds = timing.timed(
-                lambda: jax.jit(program).lower(*self._inputs, self._on_device(tol)).compile()
+                lambda: compiled.lower(*self._inputs, self._on_device(tol)).compile()
             )
 
     def _on_device(self, tol):

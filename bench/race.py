@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from bench import programs, timing
@@ -129,7 +130,9 @@ def to_goal(entries, problem, goal, dtype, sample=None):
     for entry in entries:
         part = problem
         entry.schedule = entry.schedule or programs.usual_schedule(entry.solver, problem)
-        if entry.schedule == "Python" and problem.batched:
+        # On a GPU, lax.map also takes one problem at a time, and waits for the host at each turn.
+        slow = entry.schedule == "lax.map" and jax.default_backend() != "cpu"
+        if problem.batched and (entry.schedule == "Python" or slow):
             part = problem.head(LOOPED_PROBLEMS)
             entry.scale = problem.count / part.count
         with entry.surviving():

@@ -1,5 +1,6 @@
 """The sections of the speed benchmark. Each takes the run's settings and yields tables."""
 
+from bench import launches
 from bench.sections import (
     calls,
     constraints,
@@ -16,6 +17,8 @@ from bench.sections import (
 SECTIONS = {
     "models": models.everyday,
     "batches": solves.batches,
+    "huge-batches": solves.huge_batches,
+    "launches": launches.launches,
     "lockstep": solves.lockstep,
     "fits": solves.fits,
     "library": solves.library,
@@ -41,3 +44,5 @@ SECTIONS = {
     "pinn": training.pinn,
     "optax": training.optax_evaluations,
 }
+# These run only when they are named: one needs an extra, and the other takes a CPU many minutes.
+BY_NAME = ("launches", "huge-batches")

@@ -1,5 +1,7 @@
 """Whole solves, timed to the same accuracy."""
 
+import itertools
+
 import jax
 
 from bench import accuracy, problems, race
@@ -23,6 +25,27 @@ def batches(settings):
         ratios += race.ratio(f"{name}, peers under lax.map", ours, mapped, 1.2)
         ratios += race.ratio(f"{name}, all in lockstep", lockstep, vmapped, 1)
         yield race.goal_table(name, entries, goal, ratios)
+
+
+def huge_batches(settings):
+    """100,000 and a million problems, which suit a GPU; there also as one CUDA graph."""
+    goal = accuracy.near_minimum(settings.dtype)
+    schedules = ["vmap", "one graph"] if jax.default_backend() == "gpu" else ["vmap"]
+    kinds = [
+        (problems.rosenbrock_starts, "jaxqn-bfgs", ("optimistix-bfgs", "optax-lbfgs")),
+        (problems.peak_fits, "jaxqn-least-squares", ("optimistix-lm",)),
+    ]
+    for count, (make, name, others) in itertools.product(
+        settings.size((10**5, 10**6), (32,)), kinds
+    ):
+        problem, sample = make(count), make(settings.size(4096, 16))
+        ours = [enter(name, schedule=schedule, defaults=True) for schedule in schedules]
+        peers = [peer for schedule in schedules for peer in enter(*others, schedule=schedule)]
+        entries = [*itertools.chain(*ours), *peers]
+        race.to_goal(entries, problem, goal, settings.dtype, sample)
+        titles = (f"{problem.name}, defaults, {schedule}" for schedule in schedules)
+        ratios = [r for pair in zip(titles, ours, strict=True) for r in race.ratio(*pair, peers)]
+        yield race.goal_table(problem.name, entries, goal, ratios)
 
 
 def lockstep(settings):

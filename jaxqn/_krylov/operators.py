@@ -22,7 +22,7 @@ PROBES = 8
 MEAN_SHARE = 0.61
 # Units that differ by less than this factor may do so by chance, and are made equal.
 CHANCE = 4.0
-# This many passes even out a matrix of which nothing is known.
+# This many passes even out a symmetric matrix.
 PASSES = 3
 
 
@@ -40,13 +40,24 @@ class Jacobian(NamedTuple):
             transposed and (lambda u: columns * transposed(rows * u)),
         )
 
-    def evened(self, rows: Array, columns: Array) -> tuple[Array, Array]:
-        """Better units for a square J, in which its rows and columns have lengths nearer 1."""
-        rows = levelled(divide(1, row_lengths(self.times, columns, like=rows)))
-        if self.transposed is None:
-            return rows, columns
-        lengths = row_lengths(self.transposed, rows, like=columns)
-        return rows, levelled(jnp.where(lengths == 0, 0, divide(1, lengths)))
+    def units(self, like: Array) -> tuple[Array, Array]:
+        """Those of a square J, in which its rows and columns have lengths near 1.
+
+        More passes would let their chance errors build up along a chain of equations.
+        """
+
+        def even_out(_: Array, units: tuple[Array, Array]) -> tuple[Array, Array]:
+            rows = _reciprocals(row_lengths(self.times, units[1], like))
+            if self.transposed is None:
+                return rows, units[1]
+            return rows, _reciprocals(row_lengths(self.transposed, rows, like))
+
+        ones = control.varying(filled_like(like, 1), control.varying_axes(like))
+        return lax.fori_loop(0, 2, even_out, (ones, ones))
+
+
+def _reciprocals(lengths: Array) -> Array:
+    return levelled(jnp.where(lengths == 0, 0, divide(1, lengths)))
 
 
 def row_lengths(product: Linear, weights: Array, like: Array) -> Array:
@@ -61,14 +72,14 @@ def row_lengths(product: Linear, weights: Array, like: Array) -> Array:
 
 
 def levelled(units: Array, factor: float = CHANCE) -> Array:
-    """The units, each moved by up to `factor` towards their geometric mean, which replaces a 0.
+    """The units, with their geometric mean for each that is within `factor` of it, or is zero.
 
     Chance differences would spoil a matrix that is even already, as that of a PDE often is.
     """
     known = units > 0
     logs = jnp.log(jnp.where(known, units, 1))
     mean = jnp.exp(divide(logs.sum(), known.astype(units.dtype).sum()))
-    return jnp.where(known, units / jnp.clip(units / mean, 1 / factor, factor), mean)
+    return jnp.where(known & ((units > factor * mean) | (factor * units < mean)), units, mean)
 
 
 def symmetric_units(product: Linear, x: Array) -> Array:

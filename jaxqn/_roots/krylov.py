@@ -9,14 +9,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqn._base import control
 from jaxqn._base.arrays import divide, dot, filled_like, largest, norm, select
 from jaxqn._base.protocol import Point
 from jaxqn._base.pytree import pytree
 from jaxqn._krylov import unsymmetric
-from jaxqn._krylov.operators import PASSES, Jacobian, Linear, row_lengths, vetted
+from jaxqn._krylov.operators import Jacobian, Linear, row_lengths, vetted
 from jaxqn._problem.problem import Problem
 from jaxqn._roots.linear import finite_or_zero, relative_weights
 from jaxqn._roots.methods import Method, Turn
@@ -33,7 +33,7 @@ class Inexact(NamedTuple):
     step: Array  # Newton's
     sizes: Array  # |J||x|
     size: Array  # ‖g‖
-    row_units: Array  # zero until they are measured
+    row_units: Array
     column_units: Array
 
     def hess_inv(self) -> None:
@@ -67,9 +67,9 @@ class NewtonKrylov(Method):
     hess_inv0 = None
 
     def blank(self, x: Array, earlier: Inexact | None) -> Inexact:
+        """Each step measures J anew, so an earlier solve has nothing to hand on."""
         zeros = filled_like(x, 0)
-        blank = Inexact(zeros, zeros, jnp.zeros((), x.dtype), zeros, zeros + 1)
-        return blank if earlier is None else earlier._replace(size=blank.size)
+        return Inexact(zeros, zeros, jnp.zeros((), x.dtype), zeros + 1, zeros + 1)
 
     def begun(
         self, problem: Problem, model: Inexact, point: Point, finite: Array
@@ -86,9 +86,7 @@ class NewtonKrylov(Method):
     def refreshed(self, problem: Problem, model: Inexact, point: Point) -> Inexact:
         x, g, moves = point.x, point.fun, problem.region.width() > 0
         J = self.linearise(x)[1]
-        passes = jnp.where(largest(model.row_units) > 0, 1, jnp.int32(PASSES))
-        first = control.varying((model.row_units, model.column_units), control.varying_axes(x))
-        rows, columns = lax.fori_loop(jnp.int32(0), passes, lambda _, u: J.evened(*u), first)
+        rows, columns = J.units(x)
         sizes, size, free = _terms(J, x), norm(g), jnp.where(moves, columns, 0)
 
         # Eisenstat and Walker's (1996) second choice keeps the convergence quadratic.

@@ -97,3 +97,9 @@ def test_a_result_prints_as_a_report():
     result = jaxqn.bfgs(rosenbrock, START, maxiter=2)
     assert Status(result.status) is Status.MAX_ITERATIONS and not result.success
     assert str(result).startswith(f"Result: MAX_ITERATIONS. {result.message}")
+
+
+def test_a_jitted_function_may_close_over_a_state():
+    state = jaxqn.solver(rosenbrock).init(jnp.zeros(2))
+    warm = jax.make_jaxpr(lambda x0: jaxqn.solver(rosenbrock, state=state).init(x0).status)
+    assert warm(state.x).out_avals[0].shape == ()

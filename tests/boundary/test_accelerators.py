@@ -148,5 +148,6 @@ for method in ("dense", "krylov"):
 
 @pytest.mark.slow
 def test_subnormal_numbers_which_a_gpu_keeps(monkeypatch):
+    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
     monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_ftz=false --xla_backend_optimization_level=0")
     subprocess.run([sys.executable, "-c", SUBNORMAL], check=True)

@@ -85,6 +85,7 @@ def test_a_small_fit_or_root_has_no_branch_and_no_factorisation_by_a_library(sol
     assert not names & {"cond", "cholesky", "lu", "qr", "svd", "triangular_solve"}
 
 
+@pytest.mark.cpu
 def test_a_batch_traces_only_the_schedule_that_it_uses(monkeypatch):
     monkeypatch.setattr(batching, "_in_lockstep", lambda *_: pytest.fail("traced in lockstep"))
     solve = jax.jit(jax.vmap(lambda x0: jaxqn.bfgs(rosenbrock, x0, maxiter=5).x))

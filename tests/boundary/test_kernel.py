@@ -19,6 +19,8 @@ from jaxqn._boundary.jaxpr.rewriting import rewritten
 from jaxqn._boundary.kernel import known, plain
 from jaxqn._boundary.kernel.fusion import fused
 
+pytestmark = pytest.mark.cpu
+
 RNG = np.random.default_rng(0)
 KEYS = jax.random.split(jax.random.key(0), 3)
 OLD = jax.__version_info__ == known.VERSION

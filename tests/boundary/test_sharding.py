@@ -1,5 +1,6 @@
 """Several devices and several processes, each of which needs a fresh interpreter."""
 
+import os
 import re
 import socket
 import subprocess
@@ -25,6 +26,7 @@ def python(*arguments):
     return subprocess.Popen(
         [sys.executable, *arguments],
         cwd=ROOT,
+        env=os.environ | {"JAX_PLATFORMS": "cpu"},  # only a CPU can pose as several devices
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,

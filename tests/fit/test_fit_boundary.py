@@ -125,6 +125,7 @@ def test_a_residual_with_only_reverse_mode():
 
 
 @pytest.mark.slow
+@pytest.mark.cpu
 def test_a_batch_lowers_for_accelerators_and_is_one_kernel_on_a_cpu(tmp_path):
     def solve(y):
         t = T.astype("float32")

@@ -42,7 +42,7 @@ def test_a_preconditioner_changes_the_work_but_not_the_answer(name):
     sound, result = with_spoilt(0), with_spoilt(1 + list(SPOILT).index(name))
     if name in ("tiny", "huge"):
         assert result.success and abs(result.nfev - sound.nfev) <= 2
-    assert result.success or name in ("indefinite", "blind")
+    assert result.success or name in ("indefinite",)
     assert not result.success or np.abs(result.x - sound.x).max() < 1e-6
 
 

@@ -9,7 +9,8 @@ from problems import only
 
 
 @pytest.mark.parametrize("selection", only(["not slow", "slow"], "not slow"))
-def test_on_a_mesh(selection):
+def test_on_a_mesh(selection, monkeypatch):
+    monkeypatch.setenv("JAX_PLATFORMS", "cpu")  # only a CPU can pose as several devices
     command = [sys.executable, "-m", "pytest", "-q", "-m", selection, "tests/optax/mesh_checks.py"]
     command += ["-o", "pythonpath=. tests/storage"]
     run = subprocess.run(
