@@ -4,12 +4,13 @@ import time
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import jaxqn
 
 FITS, NOISE = 10_000, 0.05
 NAMES = ("height", "centre", "width", "baseline")
-GRID = jnp.linspace(-5.0, 5.0, 64)
+GRID = np.linspace(-5.0, 5.0, 64)
 
 
 def peak(parameters):

@@ -139,10 +139,11 @@ def _cases():
 
 def _row(solve, sizes, depth):
     try:
-        turn = loops(compiled_text(solve, *sizes))
+        entry = loops(compiled_text(solve, *sizes))
     except jax.errors.JaxRuntimeError as error:  # as for a call to cuSOLVER, which needs a card
         return {"note": describe(error)}
-    for _ in range(depth + 1):
+    turn = max(entry.inner, key=lambda loop: loop.launches.total())
+    for _ in range(depth):
         turn = turn.inner[0]
     counts = {"launches": turn.launches.total(), "of which copies": turn.launches["copy"]}
     return counts | {"trips to the host": 1 + len(turn.inner)}
