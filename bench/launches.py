@@ -67,7 +67,7 @@ def _card():
 def compiled_text(solve, *sizes):
     """The optimised program for a batch of float32 vectors of these sizes."""
     card, options = _card()
-    sharding = jax.sharding.SingleDeviceSharding(card)
+    sharding = jax.sharding.make_single_device_sharding(card)
     shapes = [jax.ShapeDtypeStruct((COUNT, n), "float32", sharding=sharding) for n in sizes]
     with jax.enable_x64(False):
         return jax.jit(jax.vmap(solve)).lower(*shapes).compile(options).as_text()

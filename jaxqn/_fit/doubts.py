@@ -14,12 +14,12 @@ HEAVY = 1e-3
 
 
 def is_swamped(it: FitIterate, eps: float) -> Array:
-    """Whether the rounding of a huge x is large beside the model, and costs more than a row."""
+    """Whether the rounding of a huge x is large beside the model itself, and makes the residual."""
     real = it.here.size > ROUGHEST**0.5 * jnp.minimum(it.first, 1)
     real |= it.here.cost > it.rounding(eps)
     terms, model = it.model_terms()
     cancels = model < DWARFS * eps * largest(terms)
-    return real & (it.rounding(eps) > it.here.bulk / it.terms.rows(it.here.residual)) & cancels
+    return real & (DWARFS * it.rounding(eps) > it.here.bulk) & cancels
 
 
 def is_lopsided(it: FitIterate, eps: float) -> Array:

@@ -10,7 +10,6 @@ from jax import Array, lax
 from jaxqn._base.arrays import (
     divide,
     epsilon,
-    filled_like,
     matmul,
     norm,
     outer,
@@ -65,14 +64,9 @@ class Spread(NamedTuple):
         it past the minimum. `gradient` gives that of f, after a move from the estimate.
         """
         too_few = scores.shape[1] <= jnp.sum(~(self.unknown | self.fixed), dtype="i4")
-        known = self.is_plain() & ~too_few
-
-        def newton(move: Array) -> Array:
-            grad = jnp.where(known, gradient(move), 0)
-            return -matmul(self.L, row_products(self.L.T, grad))
-
-        step = lax.stop_gradient(newton(filled_like(self.L[:, 0], 0)))
-        missed = taken(newton(STEPS * step) + (STEPS - 1) * step, wanted)
+        step = lax.stop_gradient(-matmul(self.L, scores.sum(axis=1)))
+        there = jnp.where(self.is_plain(), gradient(STEPS * step), 0)
+        missed = taken((STEPS - 1) * step - matmul(self.L, row_products(self.L.T, there)), wanted)
         some = self.selected(wanted)
         some = some._replace(L=matmul(some.L, scores), lost=some.lost | too_few)
         return some._replace(lost=some.lost | (jnp.abs(missed) > some.errors()))

@@ -53,9 +53,11 @@ class Noise(NamedTuple):
         energy = width * (rise - self.rise)
         predicted = width * (stall.line.slope + (rise + self.rise) / 2)
         miss = jnp.abs(self.drop - probe.drop - predicted)
-        rough = self.rough | (2 * miss > energy + ALIKE * site.eps * jnp.abs(site.fun - probe.drop))
-        levelled = rough & (miss <= 3 * self.miss) & (ALIKE * miss <= energy)
-        levelled &= miss > ALIKE * site.eps * jnp.abs(site.fun - probe.drop)
+        rounding = ALIKE * site.eps * jnp.abs(site.fun - probe.drop)
+        # A convex f can miss by half the energy, but does not stay exactly level as it curves.
+        convex = jnp.where(probe.drop == self.drop, 0, energy / 2)
+        rough = self.rough | (miss > convex + rounding)
+        levelled = rough & (miss <= 3 * self.miss) & (ALIKE * miss <= energy) & (miss > rounding)
         # Far out, a bounded term of f levels off too, so a large miss does not count.
         size = jnp.maximum(jnp.maximum(jnp.abs(site.fun), stall.it.first_value - site.fun), 1)
         levelled &= miss <= 10 * ROUGHEST * size

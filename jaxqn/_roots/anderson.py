@@ -99,10 +99,9 @@ class Anderson(Method):
     def blank(self, x: Array, earlier: Mixing | None) -> Mixing:
         zeros, zero, none = filled_like(x, 0), jnp.zeros((), x.dtype), jnp.int32(0)
         rows, square = lax.broadcast(zeros, (self.memory,)), jnp.zeros((self.memory,) * 2, x.dtype)
-        pairs = (rows, rows, square, none) if earlier is None else earlier[:4]
-        return Mixing(
-            *pairs, x, zeros, zero, LEAST_TOTAL * jnp.abs(x).sum(), none, x, zero + jnp.inf
-        )
+        floor = LEAST_TOTAL * jnp.abs(x).sum()
+        blank = Mixing(rows, rows, square, none, x, zeros, zero, floor, none, x, zero + jnp.inf)
+        return blank if earlier is None else blank._make((*earlier[:4], *blank[4:]))
 
     def begun(
         self, problem: Problem, model: Mixing, point: Point, finite: Array

@@ -210,7 +210,7 @@ def test_a_curve_with_nan_fails_alone():
         ({"loss": "l1"}, ValueError, "soft_l1"),
         ({"f_scale": 0.0}, ValueError, "f_scale"),
         ({"hess_inv0": 1.0}, TypeError, "no option 'hess_inv0'"),
-        ({"dense_limit": 5}, ValueError, "Jacobian of 30 residuals.*lbfgs"),
+        ({"dense_limit": 5, "method": "dense"}, ValueError, "Jacobian of 30 residuals.*krylov"),
     ],
 )
 def test_bad_options_are_refused(options, error, words):
@@ -219,8 +219,8 @@ def test_bad_options_are_refused(options, error, words):
 
 
 def test_a_huge_jacobian_is_refused_before_it_is_made():
-    with pytest.raises(ValueError, match="lbfgs"):
-        jaxqn.least_squares(lambda x: jnp.tile(x, 1000), jnp.ones(10_000))
+    with pytest.raises(ValueError, match="krylov"):
+        jaxqn.least_squares(lambda x: jnp.tile(x, 1000), jnp.ones(10_000), method="dense")
     with pytest.raises(TypeError, match="not all empty"):
         jaxqn.least_squares(lambda x: x[:0], jnp.ones(2))
 
@@ -250,3 +250,19 @@ def test_the_size_of_an_outlier_does_not_matter(loss):
     assert fits.success.all()
     np.testing.assert_allclose(fits.x, np.tile(fits.x[0], (4, 1)), rtol=2e-3)
     np.testing.assert_allclose(fits.fun, outliers, rtol=1e-2)
+
+
+@pytest.mark.slow
+def test_a_line_that_has_leapt_off_its_spectra_is_no_success():
+    rng, w = np.random.default_rng(1), np.linspace(650, 662, 80, dtype="float32")
+
+    def spectra(p):
+        line = jnp.exp(-0.5 * ((w - p["mu"]) / p["s"]) ** 2)
+        return p["h"][:, None] * line + p["c"][:, None] + p["slope"][:, None] * w
+
+    truth = {"h": rng.lognormal(8, 1, 20), "c": 1e3 * rng.random(20), "slope": rng.random(20)}
+    y = rng.poisson(spectra(truth | {"mu": 656.3, "s": 0.7})).astype("float32")
+    with jax.enable_x64(False):
+        start = {"h": jnp.ones(20), "c": jnp.zeros(20), "slope": jnp.zeros(20), "s": 1.0}
+        fit = jaxqn.least_squares(lambda p: spectra(p) - y, start | {"mu": 655.0})
+        assert not fit.success or abs(fit.x["mu"] - 656.3) < 0.1

@@ -17,7 +17,6 @@ from jaxqn import Status
 COUNT = 12
 # A solve of these can take thousands of evaluations.
 LONG = ("saturating_lines", "powell", "beale", "rising_decays")
-KINKS = pytest.mark.xfail(strict=True, reason="A row of kinks can pass for noise in f.")
 
 
 @functools.cache
@@ -54,10 +53,7 @@ def cases():
             for dtype in made.dtypes:
                 quick = solver == made.solvers[0] and dtype == made.dtypes[-1] and name != "chains"
                 case = name, solver, dtype
-                if case[:2] == ("kinks", "lbfgs"):
-                    yield pytest.param(*case, marks=[pytest.mark.slow, KINKS])
-                else:
-                    yield case if quick else slow(*case)
+                yield case if quick else slow(*case)
 
 
 @pytest.mark.parametrize(("name", "solver", "dtype"), list(cases()))

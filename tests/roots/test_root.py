@@ -270,7 +270,7 @@ def test_a_changed_derivative_rule_is_noticed():
         (circle, {"bounds": (1, 0)}, ValueError, "bounds"),
         (circle, {"tol": -1}, ValueError, "tol"),
         (circle, {"history": "all"}, ValueError, "history"),
-        (circle, {"dense_limit": 1}, ValueError, "dense_limit"),
+        (circle, {"dense_limit": 1, "method": "broyden"}, ValueError, "dense_limit"),
     ],
 )
 def test_mistakes_are_named(g, options, error, words):
