@@ -1,8 +1,10 @@
 """Gauss–Newton on products with J and Jᵀ, for a sum of squares that is too large for a matrix.
 
-Conjugate gradients on JᵀJ stop at the edge of a trust region. As for SR1, a poor step is not
-solved for again: the driver searches along it, and the step that it accepts sets the next radius.
-The driver also judges every stop from the cost and its gradient alone, so an inner solve that has
+Conjugate gradients on JᵀJ + λD² stop at the edge of a trust region. A poor step is not solved for
+again: the driver searches along it, and the step that it accepts sets the next radius and λ, as in
+Levenberg and Marquardt's method. With the radius alone, steps zigzag along a curved valley.
+
+The driver judges every stop from the cost and its gradient alone, so an inner solve that has
 not converged can only cost time.
 """
 
@@ -22,7 +24,7 @@ from jaxqn._models.base import Model, Secant
 
 # Shares of the predicted decrease that make a step poor and good.
 POOR, GOOD = 0.25, 0.75
-# A good step lets the next be this many times as long.
+# A step lets the next be this many times as long, and a good one divides λ by as much.
 RADIUS_GROWTH = 3.0
 # An inner solve aims for all the digits while its turns times n are below this, and so are cheap.
 # After that, it may leave this share of the gradient.
@@ -130,9 +132,8 @@ class GaussNewton(Model[Unformed]):
         columns, size = row_lengths(J.transposed, filled_like(r, 1), like=x), norm(r)
         longest, extent = jnp.maximum(model.longest, columns), jnp.maximum(model.extent, abs(x))
         scale = step_scale(longest, extent, size)
-        return model._replace(
-            x=x, columns=columns, scale=scale, longest=longest, extent=extent
-        ), size
+        model = model._replace(x=x, columns=columns, scale=scale, longest=longest, extent=extent)
+        return model, size
 
     def _solved(self, model: Unformed, grad: Array, radius: Array | None) -> Array:
         r, (times, transposed) = self.linearise(model.x)

@@ -35,7 +35,7 @@ from jaxqn._problem.problem import Problem
 from jaxqn._problem.thresholds import ROUGHEST
 from jaxqn._roots import evidence
 from jaxqn._roots.linear import finite_or_zero
-from jaxqn._roots.methods import Method, Site, Turn
+from jaxqn._roots.methods import Method, Turn
 
 # The combination is found with this many roundings added to the diagonal of its matrix.
 RIDGE = 16
@@ -60,7 +60,7 @@ class Mixing(NamedTuple):
     residual: Array  # g there
     size: Array  # ‖g‖
     floor: Array  # on Σx, while F has been positive at every such point; otherwise -inf
-    misses: Array  # trials in a row that have not lowered that
+    misses: Array  # trials in a row that have not lowered ‖g‖
     target: Array  # the next trial
     ceiling: Array  # on the largest entry of a credible x
 
@@ -101,7 +101,7 @@ class Anderson(Method):
         rows, square = lax.broadcast(zeros, (self.memory,)), jnp.zeros((self.memory,) * 2, x.dtype)
         floor = LEAST_TOTAL * jnp.abs(x).sum()
         blank = Mixing(rows, rows, square, none, x, zeros, zero, floor, none, x, zero + jnp.inf)
-        return blank if earlier is None else blank._make((*earlier[:4], *blank[4:]))
+        return blank if earlier is None else Mixing._make((*earlier[:4], *blank[4:]))
 
     def begun(
         self, problem: Problem, model: Mixing, point: Point, finite: Array
@@ -129,11 +129,13 @@ class Anderson(Method):
         shorter = jnp.where(plain & left_domain, (model.base + trial.x) / 2, model.target)
         return model._replace(target=shorter), turn.taken
 
-    def outruns(self, at: Site, best: Point, peak: Array, x: Array, hidden: float) -> Array:
+    def outruns(
+        self, model: Mixing, at: Point, best: Point, peak: Array, x: Array, hidden: float
+    ) -> Array:
         """F may mix the entries, so only the largest count."""
         before, after = largest(best.x), largest(x)
         hides = evidence.outruns(largest(best.fun), largest(peak), before, after, hidden)
-        return hides | (after > at[1].ceiling)
+        return hides | (after > model.ceiling)
 
     def is_worth_probing(self, model: Mixing, point: Point, eps: float) -> Array:
         """F may mix the entries, so a small one can have the rounding of a large one."""
@@ -169,9 +171,8 @@ def _restrained(model: Mixing, step: Array, plain: Array) -> Array:
     """
     image, fall = model.base + plain, plain - step
     of_entries = largest(jnp.maximum(divide(fall, image), 0)) / MOST_SHRINKAGE
-    of_total = divide(
-        fall.sum(), jnp.maximum(image.sum() - model.floor, epsilon(fall) * model.floor)
-    )
+    room = jnp.maximum(image.sum() - model.floor, epsilon(fall) * model.floor)
+    of_total = divide(fall.sum(), room)
     share = 1 / jnp.maximum(1, jnp.where(model.floor >= 0, jnp.maximum(of_entries, of_total), 1))
     return model.base + step + (1 - share) * fall
 

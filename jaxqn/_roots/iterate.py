@@ -174,5 +174,4 @@ class RootIterate(NamedTuple):
         return self._replace(limit=limit, step=step, rejections=jnp.int32(0))
 
     def outrun_by(self, method: Method, at: Position, x: Array, hidden: float) -> Array:
-        """Whether, by the model `at` some point, x is too large to show a gain on the best."""
-        return method.outruns((at.point, at.model), self.point, self.peak, x, hidden)
+        return method.outruns(at.model, at.point, self.point, self.peak, x, hidden)

@@ -31,9 +31,6 @@ class Model(Protocol):
         """The model whose units of x are those of its last Jacobian alone."""
 
 
-Site = tuple[Point, Any]  # with its model
-
-
 class Turn(NamedTuple):
     """What a trial has shown."""
 
@@ -74,9 +71,11 @@ class Method(abc.ABC):
         """`terms` for an x that may be far from the model's `point`."""
         return model.terms(x)
 
-    def outruns(self, at: Site, best: Point, peak: Array, x: Array, hidden: float) -> Array:
-        """Whether x is too large to show a gain on the `best` point. See `evidence.outruns`."""
-        before, after = (self.terms_at(at[1], at[0], v) for v in (best.x, x))
+    def outruns(
+        self, model: Any, at: Point, best: Point, peak: Array, x: Array, hidden: float
+    ) -> Array:
+        """Whether, by the model `at` some point, x is too large to show a gain on the `best`."""
+        before, after = (self.terms_at(model, at, v) for v in (best.x, x))
         return evidence.outruns(best.fun, peak, before, after, hidden)
 
     def is_worth_probing(self, model: Any, point: Point, eps: float) -> Array:

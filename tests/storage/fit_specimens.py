@@ -32,10 +32,13 @@ def fits():
     return jax.vmap(fit)(jnp.array([8, 6, 3]))
 
 
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    folder, made = Path(sys.argv[1]), fits()
+def write(folder, made):
     folder.mkdir()
     (folder / "all.pickle").write_bytes(pickle.dumps(made))
     (folder / "all.msgpack").write_bytes(serialization.to_bytes(made))
     eqx.tree_serialise_leaves(folder / "all.eqx", made)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    write(Path(sys.argv[1]), fits())

@@ -8,6 +8,7 @@ import equinox as eqx
 import fit_specimens
 import jax
 import jax.numpy as jnp
+import large_specimens
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
@@ -53,6 +54,18 @@ def test_a_fit_keeps_its_notes_whatever_the_label_of_its_box(library):
     assert list(fits.dof) == [6, 4, 1]
     rows = str(fits[1]).splitlines()
     assert "on a bound" not in rows[2] and rows[3].endswith("on a bound")
+
+
+@pytest.mark.parametrize("library", ["pickle", "flax", "equinox"])
+def test_solves_without_a_matrix_open_whole(library):
+    def template():
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(large_specimens.solves))
+
+    items = opened(library, FOLDER.with_name("format_2_large"), template)
+    assert items["fit"].dof == 1 and all(item.success for item in items.values())
+    for item in items.values():
+        np.testing.assert_allclose(item.x, large_specimens.DOTTIE)
+        assert item.hess_inv is None
 
 
 @pytest.mark.slow
