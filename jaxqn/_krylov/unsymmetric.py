@@ -12,12 +12,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._base import control
-from jaxqn._base.arrays import divide, dot, epsilon, largest, scattered, select
+from jaxqn._base.arrays import divide, dot, epsilon, largest, norm, scattered, select
 from jaxqn._krylov.operators import Jacobian, Linear, patience
-from jaxqn._krylov.symmetric import conjugate_gradients
+from jaxqn._krylov.symmetric import FLAT, conjugate_gradients
 
 # A smoothing step acts as if its cosine were at least this (Sleijpen and van der Vorst, 1995).
 LEAST_COSINE = 0.7
+# One residual is much more than another by this factor.
+MUCH = 10
 
 # The size of a residual. Up to 1 is enough.
 Excess = Callable[[Array], Array]
@@ -29,16 +31,25 @@ def solve(J: Jacobian, b: Array, inverse: Linear, excess: Excess) -> tuple[Array
     b = divide(b, size)  # keeps bᵀb in range
 
     def judged(z: Array) -> tuple[Array, Array]:
-        left = excess(size * (b - J.times(z)))
-        return z, jnp.where(jnp.isnan(left), jnp.inf, left)
+        """A z along a direction that J cannot see gains nothing but rounding."""
+        image = J.times(z)
+        seen = FLAT * epsilon(b) * largest(z) <= largest(image)
+        left = excess(size * (b - image))
+        return jnp.where(seen, z, 0), jnp.where(seen & ~jnp.isnan(left), left, jnp.inf)
 
     z, left = judged(_bicgstab(J.times, b, inverse, lambda r: excess(size * r)))
     if (transposed := J.transposed) is None:
         return size * z, left
 
     def by_normal_equations(b: Array) -> tuple[Array, Array]:
-        other = judged(conjugate_gradients(lambda v: transposed(J.times(v)), transposed(b)).z)
-        return select(other[1] < left, other, (z, left))
+        """Their z is the shortest, and so the better unless it leaves much more."""
+        slopes = transposed(b)
+        noise = divide(FLAT * epsilon(b) * norm(b), norm(slopes))
+        found = conjugate_gradients(
+            lambda v: transposed(J.times(v)), slopes, enough=lambda _: noise
+        )
+        other = judged(found.z)
+        return select(other[1] < MUCH * left, other, (z, left))
 
     # Rounding leaves the true residual somewhat above the one that the iteration kept.
     failed = (left > 2) & (left > epsilon(b) ** 0.5 * excess(size * b))

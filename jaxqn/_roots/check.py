@@ -74,7 +74,9 @@ class Jitter(NamedTuple):
     def result(self, seen: Changes) -> tuple[Array, Candidate]:
         """Whether g is clearly below its jitter, and the candidate for the next test if not."""
         whole, clear, candidate = self._is_over(seen), self._is_clear(seen), self.candidate
-        wanted, nfev = whole & ~clear & candidate.final, candidate.nfev + seen.probes
+        # The next test needs Newton's step.
+        wanted = whole & ~clear & candidate.final & (not self.setup.method.iterates)
+        nfev = candidate.nfev + seen.probes
         return whole & clear, candidate._replace(wanted=wanted, nfev=nfev)
 
     def _is_over(self, seen: Changes) -> Array:

@@ -15,9 +15,9 @@ from jaxqn._roots.iterate import Position, RootIterate, Setup
 
 # Enough for Newton's method to come back from afar, which it does only linearly.
 MAX_STEPS = 80
-# A plain iteration goes on without a limit, but may count as settled after each such run. If it
-# then proves not to be, it gets a second try, with half steps, in runs of this many.
-SECOND_RUN = 800
+# A plain iteration has no limit. It may count as settled after each such run or, once it has failed
+# or while some entry is far from settled, after each run of this many.
+LONG_RUN = 800
 # A step is at most this many times the size of the best x so far.
 REACH = 100.0
 # A step comes back from a bound this many times as far as it would have gone beyond.
@@ -42,8 +42,11 @@ class Excursion(NamedTuple):
     wanted: Array
 
     def first(self) -> Trip:
-        no = jnp.bool_(False)
-        return Trip(self.it.here, jnp.int32(0), jnp.ones_like(self.it.size), no, no)
+        no, here = jnp.bool_(False), self.it.here
+        if self.setup.method.iterates:  # its last step was not a plain one
+            model = self.setup.refreshed(here.model, here.point)
+            here = Position.at(here.point, model, self.it.extent, no, self.setup.problem.eps)
+        return Trip(here, jnp.int32(0), jnp.ones_like(self.it.size), no, no)
 
     def going(self, trip: Trip) -> Array:
         it, limits = self.it, self.setup.problem.limits
@@ -59,11 +62,10 @@ class Excursion(NamedTuple):
         # Where J vanishes there may be no step to take, and any move is better than none.
         still = evidence.is_negligible(there.direction, there.point.x, eps)
         d = jnp.where(still, size, there.direction)
+        share = jnp.minimum(1, divide(REACH * size, largest(d)))
         if self.setup.method.iterates:  # half steps end an oscillation
-            d = jnp.where(self.it.escapes.failures == 0, 1, 0.5).astype(d.dtype) * there.direction
-        to = there.after(
-            trip.alpha * jnp.minimum(1, divide(REACH * size, largest(d))) * d, extent, eps
-        )
+            d, share = there.direction, jnp.where(self.it.escapes.failures == 0, 1, 0.5)
+        to = there.after(trip.alpha * share * d, extent, eps)
         return (
             region.clip(region.clip(to) + BOUNCE * (region.clip(to) - to)) if region.bends else to
         )
@@ -81,7 +83,8 @@ class Excursion(NamedTuple):
         last, coming = (largest(divide(p.direction, it.extent)) for p in (before, there))
         settled = there.is_near(point, eps) & (coming >= last) & ~before.zeroing
         if setup.method.iterates:  # whose steps need not shrink one by one
-            period = jnp.where(it.escapes.failures == 0, MAX_STEPS, SECOND_RUN)
+            early = setup.method.is_worth_probing(there.model, point, eps)
+            period = jnp.where(early & (it.escapes.failures == 0), MAX_STEPS, LONG_RUN)
             near = evidence.is_negligible(largest(point.fun), largest(point.x), eps**0.75)
             settled = near & ((trip.nfev + 1) % period == 0)
         close = evidence.is_negligible(point.fun, there.model.terms(point.x), eps) | settled
