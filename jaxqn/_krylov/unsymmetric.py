@@ -20,6 +20,8 @@ from jaxqn._krylov.symmetric import FLAT, conjugate_gradients
 LEAST_COSINE = 0.7
 # One residual is much more than another by this factor.
 MUCH = 10
+# A product with J is uncertain by this many roundings of its vector.
+ROUNDINGS = 16
 
 # The size of a residual. Up to 1 is enough.
 Excess = Callable[[Array], Array]
@@ -31,11 +33,8 @@ def solve(J: Jacobian, b: Array, inverse: Linear, excess: Excess) -> tuple[Array
     b = divide(b, size)  # keeps bᵀb in range
 
     def judged(z: Array) -> tuple[Array, Array]:
-        """A z along a direction that J cannot see gains nothing but rounding."""
-        image = J.times(z)
-        seen = FLAT * epsilon(b) * largest(z) <= largest(image)
-        left = excess(size * (b - image))
-        return jnp.where(seen, z, 0), jnp.where(seen & ~jnp.isnan(left), left, jnp.inf)
+        left = excess(size * (b - J.times(z)))
+        return z, jnp.where(jnp.isnan(left), jnp.inf, left)
 
     z, left = judged(_bicgstab(J.times, b, inverse, lambda r: excess(size * r)))
     if (transposed := J.transposed) is None:
@@ -63,7 +62,7 @@ class _Progress(NamedTuple):
     carried: Array  # what the next direction keeps of the last, for each unit of ρ
     left: Array
     best: Array
-    least: Array
+    least: Array  # its excess, with that of its rounding
     turns: Array
     idle: Array  # turns since the residual was least
 
@@ -75,7 +74,7 @@ def _bicgstab(product: Linear, b: Array, inverse: Linear, excess: Excess) -> Arr
 
     def going(now: _Progress) -> Array:
         # Once the residual has been this large, its rounding hides any gain.
-        going = (now.least > 1) & (now.left < first * eps**-0.75)
+        going = (now.left > 1) & (now.left < first * eps**-0.75)
         return going & (now.idle < patience(b)) & (now.turns < most)
 
     def turn(now: _Progress) -> _Progress:
@@ -91,9 +90,10 @@ def _bicgstab(product: Linear, b: Array, inverse: Linear, excess: Excess) -> Arr
         least = LEAST_COSINE * jnp.sqrt(tt) * jnp.sqrt(dot(s, s))
         omega = divide(jnp.copysign(jnp.maximum(jnp.abs(ts), least), ts), tt)
         z, residual = now.z + divide(rho, inner) * along + omega * smoothing, s - omega * t
-        left = excess(residual)
-        best, lowest = select(left < now.least, (z, left), (now.best, now.least))
-        idle = jnp.where(left < now.least, 0, now.idle + 1)
+        # A z that grows along a direction which J cannot see gains nothing but its own rounding.
+        left, full = excess(residual), excess(jnp.abs(residual) + ROUNDINGS * eps * jnp.abs(z))
+        best, lowest = select(full < now.least, (z, full), (now.best, now.least))
+        idle = jnp.where(full < now.least, 0, now.idle + 1)
         carried = (p - omega * v) * divide(1, inner * omega)
         return _Progress(z, residual, carried, left, best, lowest, now.turns + 1, idle)
 

@@ -22,7 +22,7 @@ from jaxqn._roots.linear import finite_or_zero, relative_weights
 from jaxqn._roots.methods import Method, Turn
 
 # The most of g that an inner solve may leave.
-LOOSEST = 1e-2
+LOOSEST = 1e-3
 # A row's Euclidean length times this stands for the sum of its sizes.
 SUM_OVER_LENGTH = 2.0
 
