@@ -52,8 +52,9 @@ def _with_tolerance(function, *inputs):
 
 
 def _on_host(function, dtype):
+    """SciPy sizes its differences by the dtype that this returns."""
     compiled = jax.jit(function)
-    return lambda x: np.asarray(compiled(np.asarray(x, dtype)), float).ravel()
+    return lambda x: np.array(compiled(np.asarray(x, dtype))).ravel()
 
 
 def _fit(title, settings, problem, sparsity, target=None):
@@ -69,14 +70,17 @@ def _fit(title, settings, problem, sparsity, target=None):
 
     def theirs(tol, method):
         options = {"jac_sparsity": sparsity, "x_scale": "jac", "max_nfev": BUDGET, "jac": method}
-        options |= {"ftol": tol, "xtol": None, "gtol": None}
+        options |= {"ftol": tol, "xtol": np.finfo(float).eps, "gtol": None}
         return lambda: scipy.optimize.least_squares(flat, np.asarray(x0), **options).x
 
-    least = min(np.sum(flat(x) ** 2) for x in (theirs(1e-12, "3-point")(), ours(None)()))
+    def cost(x):
+        return np.sum(flat(x).astype(float) ** 2)
+
+    least = min(cost(x) for x in (theirs(1e-12, "3-point")(), ours(None)()))
     peers = {"scipy-least-squares": partial(theirs, method="2-point")}
 
     def error(x):
-        return np.nan_to_num(np.sum(flat(x) ** 2) / least - 1, nan=np.inf)
+        return np.nan_to_num(cost(x) / least - 1, nan=np.inf)
 
     return _race(title, ours, peers, error, _goal(settings), target)
 
@@ -89,8 +93,13 @@ def _pde(settings):
     answer = np.ravel(jaxqn.root(large.convection, u0, preconditioner=large.inverse_laplacian).x)
 
     def theirs(tol):
-        options = {"method": "krylov", "options": {"fatol": tol, "maxiter": 30}}
-        return lambda: scipy.optimize.root(flat, np.zeros(u0.size), **options).x
+        step = {"rdiff": float(jnp.finfo(u0.dtype).eps) ** 0.5}
+        options = {
+            "method": "krylov",
+            "options": {"fatol": tol, "maxiter": 30, "jac_options": step},
+        }
+        start = np.zeros(u0.size)
+        return lambda: scipy.optimize.root(lambda u: flat(u).astype(float), start, **options).x
 
     title, peers = f"An unsymmetric PDE of {u0.size:,} unknowns", {"scipy-krylov": theirs}
     return _race(title, ours, peers, _from(answer), _goal(settings), 4)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._base import control
-from jaxqn._base.arrays import divide, epsilon, largest, matmul, norm, outer
+from jaxqn._base.arrays import divide, dot, epsilon, largest, matmul, norm, outer
 from jaxqn._krylov import unsymmetric
 from jaxqn._krylov.operators import Jacobian, Linear, vetted
 from jaxqn._krylov.symmetric import conjugate_gradients
@@ -74,9 +74,11 @@ def solve_square(
             b, eps = rows * b, epsilon(b)
             rough = vetted(inverse, rows, columns, divide(b, largest(b)), definite=False)
             unit = divide(1, norm(b))
-            z, left = unsymmetric.solve(
-                A.scaled(rows, columns), b, rough, lambda r: norm(unit * r) / eps**0.8
-            )
+
+            def excess(r: Array) -> Array:
+                return jnp.sqrt(dot(unit * r, unit * r)) / eps**0.8
+
+            z, left = unsymmetric.solve(A.scaled(rows, columns), b, rough, excess)
             return jnp.where(left * eps**0.8 <= eps**0.5, columns * z, jnp.nan)
 
         return solve

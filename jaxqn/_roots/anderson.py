@@ -6,12 +6,13 @@ is the plain step x ← F(x), which it always follows, and falls back on when it
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._base import triangular
+from jaxqn._base import control, triangular
 from jaxqn._base.arrays import (
     diagonal_matrix,
     diagonal_of,
@@ -155,7 +156,11 @@ class Anderson(Method):
         weights = triangular.solve(both[:, :-1], both[:, -1])
         least = model.residual - row_sum(weights, model.changes)
         step = self._plain_step(least) - row_sum(weights, model.steps)
-        return model._replace(target=_restrained(model, step, self._plain_step(model.residual)))
+
+        def restrained(step: Array) -> Array:
+            return _restrained(model, step, self._plain_step(model.residual))
+
+        return model._replace(target=model.base + control.when(model.floor >= 0, restrained, step))
 
     def _plain_step(self, g: Array) -> Array:
         H = self.hess_inv0
@@ -163,7 +168,7 @@ class Anderson(Method):
 
 
 def _restrained(model: Mixing, step: Array, plain: Array) -> Array:
-    """The end of the step or, for a positive F, a point between that and the end of the plain one.
+    """For a positive F, a step between this one and the plain one.
 
     A map such as Sinkhorn's is the same at any scale, so that shrinking x shrinks g, down to a
     false fixed point at zero. Others lie beyond zero. So x stays positive, and its total falls far
@@ -173,12 +178,20 @@ def _restrained(model: Mixing, step: Array, plain: Array) -> Array:
     of_entries = largest(jnp.maximum(divide(fall, image), 0)) / MOST_SHRINKAGE
     room = jnp.maximum(image.sum() - model.floor, epsilon(fall) * model.floor)
     of_total = divide(fall.sum(), room)
-    share = 1 / jnp.maximum(1, jnp.where(model.floor >= 0, jnp.maximum(of_entries, of_total), 1))
-    return model.base + step + (1 - share) * fall
+    return step + (1 - 1 / jnp.maximum(1, jnp.maximum(of_entries, of_total))) * fall
 
 
 def _cleared(model: Mixing) -> Mixing:
     return model._replace(overlaps=jnp.zeros_like(model.overlaps), pairs=jnp.int32(0))
+
+
+def _lowered(point: Point, floor: Array) -> Array:
+    """The floor on Σx, after F has been seen at this point."""
+    # XLA would move these formulas out of their loop, where they always run.
+    x, g, floor = once((point.x, point.fun, floor))
+    floor *= jnp.minimum(1, divide((x + g).sum(), x.sum()))
+    floor = jnp.where(jnp.all(g < 0), jnp.minimum(floor, LEAST_TOTAL * (x + g).sum()), floor)
+    return jnp.where(jnp.all(x + g > 0), floor, -jnp.inf)
 
 
 def _based(model: Mixing, point: Point, size: Array, eps: float) -> Mixing:
@@ -186,10 +199,7 @@ def _based(model: Mixing, point: Point, size: Array, eps: float) -> Mixing:
     height = largest(point.x)
     faint = largest(point.fun) <= evidence.HIDDEN * eps * height
     ceiling = jnp.minimum(model.ceiling, jnp.where(faint, LAST_GROWTH * height, jnp.inf))
-    image = point.x + point.fun
-    floor = model.floor * jnp.minimum(1, divide(image.sum(), point.x.sum()))
-    floor = jnp.where(jnp.all(point.fun < 0), jnp.minimum(floor, LEAST_TOTAL * image.sum()), floor)
-    floor = jnp.where(jnp.all(image > 0) & (model.floor >= 0), floor, -jnp.inf)
+    floor = control.when(model.floor >= 0, functools.partial(_lowered, point), model.floor)
     model = model._replace(base=point.x, residual=point.fun, size=size, floor=floor)
     return model._replace(misses=jnp.int32(0), ceiling=ceiling)
 
