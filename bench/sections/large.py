@@ -195,16 +195,22 @@ def growth(settings):
 
     def fit(size):
         residual, start, data = large.curves(size // 100)
-        return partial(jaxqn.least_squares, residual, method="krylov"), start, data
+        return partial(jaxqn.least_squares, method="krylov"), residual, start, data
 
     def ring(u, b):
         return b + (jnp.roll(u, 1) - jnp.tanh(jnp.roll(u, -1))) / 3
 
     def root(size):
-        return partial(jaxqn.root, lambda u, b: ring(u, b) - u, method="krylov"), *vectors(size)
+        return partial(jaxqn.root, method="krylov"), lambda u, b: ring(u, b) - u, *vectors(size)
 
     def fixed_point(size):
-        return partial(jaxqn.fixed_point, ring), *vectors(size)
+        return jaxqn.fixed_point, ring, *vectors(size)
+
+    def products(function, x0, data):
+        """Twenty with J and twenty with Jᵀ, and nothing else."""
+        forward = jax.linearize(lambda x: function(x, data), x0)[1]
+        backward = jax.linear_transpose(forward, x0)
+        return jax.lax.fori_loop(0, 20, lambda _, v: backward(forward(v))[0], x0)
 
     def vectors(size):
         return jnp.zeros(size), jnp.asarray(np.random.default_rng(0).normal(size=size))
@@ -212,13 +218,16 @@ def growth(settings):
     rows = []
     for make in (fit, root, fixed_point):
         for size in settings.size((10**4, 10**5, 10**6), (400,)):
-            solve, x0, data = make(size)
-            compiled = jax.jit(solve).lower(x0, data).compile()
+            solve, function, x0, data = make(size)
+            x0 = jax.tree.map(lambda v: jnp.asarray(v, float), x0)
+            compiled = jax.jit(partial(solve, function)).lower(x0, data).compile()
+            alone = jax.jit(partial(products, function)).lower(x0, data).compile()
             result, both = compiled(x0, data), ravel_pytree((x0, data))[0]
-            (seconds,) = timing.interleaved([partial(compiled, x0, data)])
+            seconds, floor = timing.interleaved([partial(f, x0, data) for f in (compiled, alone)])
             used = compiled.memory_analysis()
             used = (used.temp_size_in_bytes + used.output_size_in_bytes) / both.nbytes
             row = {"solve": make.__name__, "m + n": f"{both.size:,}", "time": duration(seconds)}
+            row |= {"a bare product": duration(floor / 40)}
             row |= {"evaluations": int(result.nfev), "success": bool(result.success)}
             rows.append(row | {"memory over m + n": f"{used:.0f}"})
     yield Table("Growth without a matrix", "Memory is all but the inputs.", rows)

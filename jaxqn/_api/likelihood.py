@@ -79,7 +79,8 @@ class Likelihood:
 
         product = product_at(x)
         units = jnp.where(free, symmetric_units(product, x), 0)
-        across = product_at(hessian.across(x, grad, units, free, self.estimate.box))
+        # These units are rough, so the step across a valley has a wider margin.
+        across = product_at(hessian.across(x, grad, 3 * units, free, self.estimate.box))
         H = Hessian(product, units, self.estimate.preconditioner)
         return marginal.root(H, self.estimate.wanted, across)
 

@@ -64,7 +64,8 @@ class Descent(NamedTuple):
         setup, problem, before = self.setup, self.setup.problem, turn.it.point
         searched, inside, verdict, pair = self._search(turn, trial)
         moved, last_length = verdict.accepted, turn.line.alpha * turn.length
-        point = stored(select(moved, trial, before))
+        point = select(moved, trial, before)
+        point = Point._make((*stored(point[:3]), *point[3:]))
         it = turn.it._replace(
             point=point,
             nit=turn.it.nit + moved.astype(jnp.int32),
