@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxqn._base import triangular
 from jaxqn._base.arrays import diagonal_of, divide, dot, epsilon, filled_like, matmul, norm, taken
 from jaxqn._krylov.exact import Hessian
+from jaxqn._krylov.operators import CHANCE
 from jaxqn._problem.thresholds import BLUR
 
 
@@ -27,8 +28,9 @@ def root(H: Hessian, wanted: Array, across: Callable[[Array], Array] | None) -> 
         axis = divide(z, norm(jnp.where(units > 0, divide(z, units), 0)))
         curvature = dot(axis, H.product(axis))
         # Just off its floor, a flat but curved valley shows a curvature, which changes across it.
+        # The cap on that is the dense errors' own, in units that may be off by chance.
         change = 0.0 if across is None else jnp.abs(dot(axis, across(axis)) - curvature)
-        known = curvature > BLUR * eps + jnp.fmin(change, eps**0.5)
+        known = curvature > BLUR * eps + jnp.fmin(change, CHANCE**2 * eps**0.5)
         return jnp.where(known, z, 0), ~known
 
     Z, lost = lax.map(column, wanted)

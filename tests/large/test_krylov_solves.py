@@ -33,8 +33,19 @@ def pde(rows, columns, spoil):
     return jaxqn.root(g, jnp.zeros((20, 20)), preconditioner=M)
 
 
-@pytest.mark.parametrize("spoil", [1, -1e20, 0, np.nan])
-@pytest.mark.parametrize("decades", [0, 6])
+UNEVEN = pytest.mark.xfail(
+    strict=True, reason="Random products cannot even out units that scatter over twelve decades."
+)
+
+
+@pytest.mark.parametrize(
+    ("decades", "spoil"),
+    [
+        pytest.param(decades, spoil, marks=[UNEVEN] * (decades == 6 and not abs(spoil) > 0))
+        for decades in (0, 3, 6)
+        for spoil in (1, -1e20, 0, np.nan)
+    ],
+)
 def test_a_pde_in_any_units_with_any_preconditioner(decades, spoil):
     rows, columns = 10 ** np.random.default_rng(0).uniform(-decades, decades, (2, 20, 20))
     result = pde(rows, columns, float(spoil))
