@@ -100,9 +100,8 @@ def uneven(like: Array) -> Array:
 
 def scattered(like: Array, seed: Array | int) -> Array:
     """A fixed vector for each seed, whose entries seem random: of either sign, and from ½ to 1."""
-    bits = jnp.arange(1, like.size + 1, dtype=jnp.uint32) + jnp.uint32(seed) * jnp.uint32(
-        0x632BE5AB
-    )
+    offset = jnp.uint32(seed) * jnp.uint32(0x632BE5AB)
+    bits = jnp.arange(1, like.size + 1, dtype=jnp.uint32) + offset
     for odd in (0x9E3779B9, 0x85EBCA6B, 0xC2B2AE35):
         bits = (bits ^ lax.div(bits, jnp.uint32(2**15))) * jnp.uint32(odd)
     centred = bits.astype(like.dtype) * 2.0**-32 - 0.5
